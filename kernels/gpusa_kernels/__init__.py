@@ -1,0 +1,1 @@
+"""Tensor kernels behind gpusa. Internal: the supported interface is the `gpusa` package."""

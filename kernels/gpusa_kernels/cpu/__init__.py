@@ -1,0 +1,78 @@
+"""The Numba backend: the functions of `reference` and `windows`, on CPU tensors."""
+
+import time
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpusa_kernels.cpu import windows
+from gpusa_kernels.cpu.jit import Array
+from gpusa_kernels.cpu.scoring import rank_plans, score_rows
+from gpusa_kernels.cpu.starts import RECIPES, build_rows, cut
+from gpusa_kernels.cpu.stepping import anneal_rows
+from gpusa_kernels.cpu.threads import spread
+from gpusa_kernels.problem import Problem, Sweep
+
+WIDTHS = (4,)
+
+# Less work than this is done before another thread has woken.
+LANE_SECONDS, LANE_STEPS, LANE_JOBS, LANE_BUILDS = 4e-4, 10_000, 50_000, 500
+
+
+def score(problem: Problem, batch: Tensor) -> tuple[Tensor, Tensor]:
+    met, total = np.empty(batch.shape[:2]), np.empty(batch.shape[:2])
+    lanes = min(met.size, batch.numel() // LANE_JOBS)
+    jobs, terms = problem.jobs.numpy(), problem.terms.numpy()
+    spread(score_rows, lanes, jobs, terms, batch.numpy(), met, total)
+    return torch.from_numpy(met), torch.from_numpy(total)
+
+
+def evaluate(problem: Problem, order: Tensor, number: Tensor) -> tuple[Tensor, Tensor]:
+    batch = torch.empty(order.shape, dtype=torch.int32).scatter_(-1, order, number.int())
+    met, total = score(problem, batch[None])
+    return met[0], total[0]
+
+
+def anneal(
+    problem: Problem, batch: Tensor, heat: Tensor, sweep: Sweep
+) -> tuple[Tensor, Tensor, int]:
+    last, best, rows = batch.numpy().copy(), batch.numpy().copy(), heat.numel()
+    if sweep.deadline:
+        lanes = int((sweep.deadline - time.monotonic()) / LANE_SECONDS) + 1
+    else:
+        lanes = sweep.steps * rows // LANE_STEPS
+    arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, last, best, heat.numpy()
+    steps = spread(anneal_rows, min(lanes, rows), *arrays, tuple(sweep))
+    return torch.from_numpy(last), torch.from_numpy(best), sweep.steps or steps // rows
+
+
+def split(
+    problem: Problem, batch: Tensor, stride: int, offset: int, width: int
+) -> tuple[Problem, Tensor, Tensor]:
+    arrays = problem.jobs.numpy(), problem.terms.numpy(), batch.numpy()
+    jobs, terms, local, slot = map(torch.from_numpy, windows.split(*arrays, stride, offset, width))
+    return Problem(jobs, terms, problem.weight), local, slot
+
+
+def join(local: Tensor, slot: Tensor) -> Tensor:
+    return torch.from_numpy(windows.join(local.numpy(), slot.numpy()))
+
+
+def build(problem: Problem, recipes: int, deadline: float) -> Array:
+    """Greedy starting plans [P, recipes, N]."""
+    groups, count, _ = problem.jobs.shape
+    batch = np.zeros((groups, recipes, count), np.int32)
+    arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, RECIPES[:recipes]
+    spread(build_rows, min(groups * recipes, batch.size // LANE_BUILDS), *arrays, deadline, batch)
+    return batch
+
+
+def cuts(problem: Problem, plans: int, seed: int) -> Array:
+    """Starting plans [P, plans, N] in cost order, with varied batch sizes."""
+    return cut(problem.jobs.numpy(), problem.terms.numpy(), problem.weight, plans, seed % 2**31)
+
+
+def rank(problem: Problem, batch: Array, keep: int) -> tuple[Array, Array]:
+    """The best `keep` of the plans `batch` [P, C, N] in order, and the best one's met [P]."""
+    return rank_plans(problem.jobs.numpy(), problem.terms.numpy(), problem.weight, batch, keep)

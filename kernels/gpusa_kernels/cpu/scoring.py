@@ -1,0 +1,98 @@
+"""Score whole plans."""
+
+import numpy as np
+
+from gpusa_kernels.cpu.jit import Array, compiled, inlined
+from gpusa_kernels.problem import (
+    BASE_MET,
+    BASE_TOTAL,
+    COST,
+    COST_SLOPE,
+    COUNT,
+    END_BY,
+    FIRST_BY,
+    FIRST_SLOPE,
+    FOREVER,
+    MAX_SIZE,
+    MIN_SIZE,
+    PRICE,
+    TINY,
+)
+
+
+@inlined
+def cost(jobs: Array, i: int, size: float) -> float:
+    return jobs[i, COST] + jobs[i, COST_SLOPE] * size
+
+
+@inlined
+def latest(jobs: Array, i: int, size: float) -> float:
+    """The latest start at which job i is on time in a batch of this size."""
+    by_end = jobs[i, END_BY] - jobs[i, COST_SLOPE] * size
+    by_first = jobs[i, FIRST_BY] - jobs[i, FIRST_SLOPE] * size
+    fits = (jobs[i, MIN_SIZE] <= size) & (size <= jobs[i, MAX_SIZE])
+    return min(by_end, by_first) if fits else -FOREVER
+
+
+@inlined
+def energy(met: float, total: float, weight: float) -> float:
+    return np.log(max(total, TINY)) - weight * np.log(max(met, TINY))
+
+
+@compiled
+def timetable(jobs: Array, count: int, batch: Array) -> tuple[Array, Array]:
+    """Size and start of each batch of one plan, each [count + 1]; the last start is the end."""
+    size, start = np.zeros(count + 1), np.zeros(count + 1)
+    for i in range(count):
+        size[batch[i]] += 1
+    for i in range(count):
+        start[batch[i] + 1] = max(start[batch[i] + 1], cost(jobs, i, size[batch[i]]))
+    for k in range(count):
+        start[k + 1] += start[k]
+    return size, start
+
+
+@compiled
+def score_plan(jobs: Array, terms: Array, batch: Array) -> tuple[float, float]:
+    """(met, total) of one plan."""
+    count = int(terms[COUNT])
+    size, start = timetable(jobs, count, batch)
+    met, total = terms[BASE_MET], terms[BASE_TOTAL] + terms[PRICE] * start[count]
+    for i in range(count):
+        met += start[batch[i]] <= latest(jobs, i, size[batch[i]])
+        total += start[batch[i]] + cost(jobs, i, size[batch[i]])
+    return met, total
+
+
+@compiled
+def score_rows(
+    lane: int, lanes: int, jobs: Array, terms: Array, batch: Array, met: Array, total: Array
+) -> int:
+    """Fill this lane's share of `met` and `total` [P, C] from `batch` [P, C, N]."""
+    for row in range(lane, met.size, lanes):
+        p, c = divmod(row, met.shape[1])
+        met[p, c], total[p, c] = score_plan(jobs[p], terms[p], batch[p, c])
+    return 0
+
+
+@compiled
+def rank_plans(
+    jobs: Array, terms: Array, weight: float, batch: Array, keep: int
+) -> tuple[Array, Array]:
+    """See `cpu.rank`. On a tie the earlier plan wins."""
+    groups, plans, count = batch.shape
+    ranked, best_met = np.empty((groups, min(plans, keep), count), np.int32), np.empty(groups)
+    met, energies = np.empty(plans), np.empty(plans)
+    for p in range(groups):
+        for c in range(plans):
+            met[c], total = score_plan(jobs[p], terms[p], batch[p, c])
+            energies[c] = energy(met[c], total, weight)
+        for place in range(ranked.shape[1]):
+            best = 0
+            for c in range(plans):
+                best = c if energies[c] < energies[best] else best
+            energies[best] = FOREVER
+            best_met[p] = best_met[p] if place else met[best]
+            for i in range(count):
+                ranked[p, place, i] = batch[p, best, i]
+    return ranked, best_met

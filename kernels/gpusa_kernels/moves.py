@@ -1,0 +1,28 @@
+"""The move mix and the random numbers, which all backends share bit for bit.
+
+A step hashes its counter into two 32-bit words. They pick a job i, a job j at a log-uniform
+distance from it, a kind of move and a noise level:
+
+    word 0   bits 0-7 kind, 8-15 noise, 16-31 i
+    word 1   bit 0 direction, bit 1 side, bits 2-3 aim, 8-15 scale and 16-31 offset of distance
+
+One step in four (aim 0) replaces i by the last job of its batch, the one likely to set the
+batch's length, before j is placed.
+"""
+
+# Upper ends of each kind's share of 0..255. "Part" is i and the cheaper jobs of its batch. A new
+# batch goes just before or after (side) the batch of j.
+SWAP = 184  # i and j change places
+ONE_JOINS = 220  # i joins the batch of j
+PART_JOINS = 224
+PART_LEAVES = 228  # into a new batch
+ONE_LEAVES = 232
+CARRY = 255  # from ONE_LEAVES up, the whole batch of i moves
+SOLO_SWAP = 64  # at max_batch 1, kinds from here up are carries
+
+# A move is credited with at most this many newly met jobs, plus the size of i's batch unless it
+# is a swap. The cap lets the CPU reject most moves on the total alone.
+CREDIT = 2
+
+ROW_STRIDE = 0x3779B1  # sets the chains' counters apart
+MIX_1, MIX_2 = 0x21F0AAAD, 0x735A2D97  # multipliers of the hash, from Wellons' hash prospector
