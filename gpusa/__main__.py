@@ -1,0 +1,3 @@
+from gpusa.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,118 @@
+"""Planning a queue under the batched engine model."""
+
+import dataclasses
+import os
+import time
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import torch
+from gpusa_kernels.cpu.starts import adapt
+
+from gpusa import backends, checks, costs
+from gpusa import settings as stored_settings
+from gpusa.baselines import heuristics
+from gpusa.checks import Array
+from gpusa.effort import check_effort, effort_left
+from gpusa.latency import LatencyModel
+from gpusa.plan import Plan, from_numbers, make_plan
+from gpusa.queue import Queue
+from gpusa.search import prepare, search
+from gpusa.settings import Settings
+
+
+class Annealer:
+    """Plans one queue a round, starting from the last round's plan for the ids that remain.
+
+    The arguments are those of `schedule`. Use it from one thread at a time.
+    """
+
+    def __init__(
+        self,
+        model: LatencyModel,
+        max_batch: int,
+        *,
+        seed: int = 0,
+        chains: int | None = None,
+        device: torch.device | str | None = None,
+        backend: str = "auto",
+        attainment_weight: float = 1.0,
+        settings: Settings | str | os.PathLike[str] | None = None,
+    ) -> None:
+        self._model = model
+        self._max_batch = checks.whole("max_batch", max_batch, 1)
+        self._seed = checks.whole("seed", seed, 0, 2**64)
+        self._weight = checks.weight(attainment_weight)
+        self._settings = stored_settings.resolve(settings)
+        if chains is not None:
+            self._settings = dataclasses.replace(self._settings, chains=chains)
+        self._backend = backend
+        self._device = None if device is None else backends.find_device(device)
+        self._last: tuple[Sequence[Hashable], Array] | None = None  # ids, and each one's batch
+
+    def schedule(
+        self, queue: Queue, *, budget_ms: float | None = None, steps: int | None = None
+    ) -> Plan:
+        """Search for `budget_ms` (50 by default), or for `steps` moves on each chain."""
+        seconds, moves = check_effort(budget_ms, steps)
+        backend = backends.choose(self._backend, self._device, queue._device, len(queue))
+        columns, max_batch = queue._columns, costs.batch_limit(self._max_batch, len(queue))
+        prepare(backend)
+        began = time.monotonic()
+        jobs = costs.job_table(columns, self._model, max_batch)
+        rows = batch = np.zeros(0, np.int64)
+
+        if len(queue):
+            rows, starts = heuristics.starts(columns, jobs, max_batch)
+            problem = costs.single_problem(jobs.take(rows, 0), columns, max_batch, self._weight)
+            effort = effort_left(began, seconds, moves)
+            if (previous := self._previous(queue.ids)) is not None:
+                starts = np.concatenate((adapt(previous[rows], max_batch)[None], starts))
+            batch = search(problem, starts[None], effort, backend, self._settings, self._seed)[0]
+
+        by_row = np.empty_like(batch)
+        by_row[rows] = batch
+        self._last, self._seed = (queue.ids, by_row), self._seed + 1
+        return make_plan(columns, jobs, *from_numbers(rows, batch), self._device or queue._device)
+
+    def _previous(self, ids: Sequence[Hashable]) -> Array | None:
+        """Each request's batch in the last plan, or -1; None if all are new."""
+        if self._last is None:
+            return None
+        known = dict(zip(self._last[0], self._last[1].tolist(), strict=True))
+        previous = np.array([known.get(name, -1) for name in ids])
+        return previous if previous.max() >= 0 else None
+
+
+def schedule(
+    queue: Queue,
+    model: LatencyModel,
+    max_batch: int,
+    *,
+    budget_ms: float | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+    chains: int | None = None,
+    device: torch.device | str | None = None,
+    backend: str = "auto",
+    attainment_weight: float = 1.0,
+    settings: Settings | str | os.PathLike[str] | None = None,
+) -> Plan:
+    """Order `queue` and cut it into batches, maximising met ** attainment_weight / latency.
+
+    `budget_ms` (50 by default) covers the whole call once the kernels are compiled. `steps` is
+    the moves of each chain instead, and with `seed` gives the same plan every time. `backend` is
+    "auto", "triton", "cpu" or "torch"; `device` defaults to that of the queue's tensors, and is
+    where the plan's tensors go. `settings` is a `Settings` or the file that `gpusa tune` saved.
+    """
+    annealer = Annealer(
+        model,
+        max_batch,
+        seed=seed,
+        chains=chains,
+        device=device,
+        backend=backend,
+        attainment_weight=attainment_weight,
+        settings=settings,
+    )
+    return annealer.schedule(queue, budget_ms=budget_ms, steps=steps)

@@ -1,0 +1,52 @@
+"""Figures. matplotlib is an extra, so it loads only when one is asked for."""
+
+import importlib.util
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from gpusa.plan import Plan
+
+FORMATS = ".png", ".svg", ".pdf"
+
+
+def check(path: str | None) -> None:
+    """Refuse before the work is done, not after."""
+    if path is None:
+        return
+    if importlib.util.find_spec("matplotlib") is None:
+        raise ValueError('--plot needs matplotlib: install the extra, as in pip install ".[plot]"')
+    if Path(path).suffix.lower() not in FORMATS:
+        raise ValueError(f"{path}: a plot's name must end in {', '.join(FORMATS)}")
+    if not Path(path).parent.is_dir():
+        raise ValueError(f"{path}: the folder does not exist")
+
+
+@contextmanager
+def panels(path: str | Path, count: int, **options: Any) -> Iterator[list[Any]]:
+    """Axes side by side, saved to `path` on leaving."""
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    with rc_context({"axes.spines.top": False, "axes.spines.right": False}):
+        figure = Figure(figsize=(max(6.4, 4.4 * count), 3.9), layout="constrained")
+        yield list(figure.subplots(1, count, squeeze=False, **options)[0])
+        figure.savefig(path, dpi=110)
+
+
+def timeline(path: str, plans: Mapping[str, Plan]) -> None:
+    """A bar for each request, from its batch's start to its own finish."""
+    with panels(path, len(plans), sharex=True, sharey=True) as axes:
+        for axis, (name, plan) in zip(axes, plans.items(), strict=True):
+            position, met = plan.priority.cpu().numpy(), plan.met.cpu().numpy()
+            start, finish = (times.cpu().numpy() / 1e3 for times in (plan.start_ms, plan.finish_ms))
+            width = min(6, max(0.5, 160 / max(len(met), 1)))
+            for rows, colour, label in ((met, "tab:blue", "met"), (~met, "tab:orange", "missed")):
+                bars = position[rows], start[rows], finish[rows]
+                axis.hlines(*bars, colour, linewidth=width, label=f"{label} ({rows.sum()})")
+            axis.set(title=f"{name}: G = {plan.g:.4g}", xlabel="seconds from now")
+            for handle in axis.legend(loc="upper right").legend_handles:
+                handle.set_linewidth(4)
+        axes[0].set_ylabel("position in the plan")
+        axes[0].invert_yaxis()

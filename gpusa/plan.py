@@ -1,0 +1,65 @@
+"""The result of planning a queue."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpusa import costs
+from gpusa.backends import widest
+from gpusa.checks import Array
+from gpusa.queue import Columns
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """An order cut into batches, and what the model predicts for it in float64."""
+
+    order: Tensor  # [N] int64: rows of the queue, first to run first
+    batch_sizes: Tensor  # [M] int64
+    priority: Tensor  # [N] int64: each row's position in `order`, so lower runs sooner
+    met: Tensor  # [N] bool, by row
+    start_ms: Tensor  # [N] by row, from now
+    finish_ms: Tensor  # [N] by row, from now
+    g: float  # met requests per second of summed latency
+    attainment: float  # 1 for an empty queue
+    mean_e2e_ms: float
+
+    def batches(self) -> list[list[int]]:
+        rows = iter(self.order.tolist())
+        return [list(itertools.islice(rows, size)) for size in self.batch_sizes.tolist()]
+
+    def __repr__(self) -> str:
+        shape = f"{len(self.order)} requests in {len(self.batch_sizes)} batches"
+        return f"Plan({shape}, g={self.g:.6g}, attainment={self.attainment:.3f})"
+
+
+def make_plan(
+    queue: Columns, jobs: Array, order: Array, sizes: Array, device: torch.device | None = None
+) -> Plan:
+    """Time `order` [N], cut into `sizes` [M]. `jobs` is the queue's table in row order."""
+    count = len(order)
+    priority = np.empty(count, np.int64)
+    priority[order] = np.arange(count)
+    batch = np.arange(len(sizes)).repeat(sizes)[priority]
+    size = sizes[batch]
+    cost = costs.cost(jobs, size)
+    lengths = np.zeros(len(sizes) + 1)
+    np.maximum.at(lengths, batch + 1, cost)
+    start = lengths.cumsum()[batch]
+    met, finish = start <= costs.latest_start(jobs, size), start + cost
+
+    hits, total = int(np.count_nonzero(met)), float(finish.sum() + queue.waited_ms.sum())
+    figures = (1000 * hits / total, hits / count, total / count) if count else (0.0, 1.0, 0.0)
+    tensors = [torch.from_numpy(array) for array in (order, sizes, priority, met, start, finish)]
+    if device is not None and device.type != "cpu":
+        tensors = [t.to(device, widest(device) if t.is_floating_point() else None) for t in tensors]
+    return Plan(*tensors, *figures)  # type: ignore[arg-type, call-arg]
+
+
+def from_numbers(rows: Array, batch: Array) -> tuple[Array, Array]:
+    """(order, sizes) of the plan in which request `rows[k]` runs in batch `batch[k]`."""
+    narrow = batch.astype(np.uint16) if len(batch) <= 1 << 16 else batch  # sorts by radix
+    return rows[narrow.argsort(kind="stable")], np.bincount(batch)

@@ -1,0 +1,116 @@
+"""How a search spends its effort: chains, windows, rounds and starting plans.
+
+The thresholds come from `gpusa tune` and `benchmarks/parts.py` on generated queues.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from gpusa_kernels.cpu import LANE_SECONDS
+from gpusa_kernels.cpu.starts import RECIPES
+from gpusa_kernels.cpu.threads import CORES
+
+from gpusa.backends import Backend
+from gpusa.settings import Settings
+
+CPU_STEPS_PER_SECOND = 1.2e7  # of one core; a rough figure that only sizes the search
+GPU_STEPS_PER_SECOND = 5e5  # of one program; an estimate from its instruction count
+TORCH_STEPS_PER_SECOND = 1e3
+ROUND_SECONDS = 2e-3  # a round costs about a tenth of this outside the kernel
+CUT_JOBS, CUT_WORK = 160, 100_000  # limits on N and on N * max_batch ** 2 for starts from cuts
+LADDER_CHAINS = 32  # from this many chains, they form tempering ladders
+SHARED_FROM = 600  # jobs from which the cores share one plan, not take one each
+WINDOW_BATCHES = 192  # an accepted move on the CPU costs a pass over its window's batches
+MAX_SLOTS = 1 << 22  # jobs over all chains that a default may hold, which bounds memory
+
+
+class Shape(NamedTuple):
+    chains: int
+    finalists: int  # if not 0, the best chains of the first half go on as this many
+    rungs: int
+    rounds: int
+    stride: int  # jobs between window cuts; 0 if a chain holds the whole plan
+    width: int
+    recipes: int  # starting plans to build greedily
+    cuts: int  # and by cutting cost order
+    steps: float  # expected of each chain
+
+
+class _Fit(NamedTuple):
+    """What suits a device."""
+
+    chains: int
+    at_once: int  # chains of one problem that run side by side
+    stride: int
+    width: int
+    speed: float  # steps a second of each of those
+
+
+def choose(
+    backend: Backend,
+    settings: Settings,
+    sizes: tuple[int, int, int],
+    seconds: float | None,
+    steps: int,
+) -> Shape:
+    """`sizes` is (problems, jobs, max_batch). Given `steps`, nothing depends on the machine."""
+    groups, count, max_batch = sizes
+    seconds = seconds and max(seconds, 0.0)
+    if backend.name == "cpu":
+        fit = _fit_cpu(sizes, seconds, settings.chains)
+    else:
+        fit = _fit_tensors(backend, sizes, seconds)
+    wanted = max(fit.chains, settings.temperatures or 1)
+    chains = settings.chains or max(1, min(wanted, MAX_SLOTS // (groups * count)))
+    expected = steps if seconds is None else seconds * fit.speed * min(1, fit.at_once / chains)
+
+    rungs = min(settings.temperatures or (4 if chains >= LADDER_CHAINS else 1), chains)
+    racing = chains > 2 and (chains > fit.at_once or backend.name != "cpu")
+    finalists = min(chains, max(fit.at_once, rungs)) if racing else 0
+    phases = 2 if racing else 1
+    if not fit.stride and rungs == 1:
+        rounds = 1
+    elif settings.exchange_steps:
+        rounds = max(1, math.ceil(expected / phases / settings.exchange_steps))
+    else:
+        most = 48 if seconds is None else min(48, seconds / phases / ROUND_SECONDS)
+        rounds = max(int(min(math.sqrt(expected / phases / count), most)), 2 if fit.stride else 1)
+    recipes = int(min(max(expected * min(chains, 4) / (40 * count), 2), len(RECIPES)))
+    cutting = max_batch > 1 and count <= CUT_JOBS and count * max_batch**2 <= CUT_WORK
+    cuts = min(chains // 2, 16) if cutting else 0
+    return Shape(chains, finalists, rungs, rounds, fit.stride, fit.width, recipes, cuts, expected)
+
+
+def _fit_cpu(sizes: tuple[int, int, int], seconds: float | None, chains: int | None) -> _Fit:
+    groups, count, max_batch = sizes
+    cores = 2 if seconds is None else min(CORES, int(seconds / LANE_SECONDS) + 1)
+    lanes = max(1, cores // groups)
+    sharing = 2 * count // SHARED_FROM if count >= SHARED_FROM else 1
+    sharing = max(1, min(sharing, lanes // (chains or 1), count // (8 * max_batch)))
+    stride = min(-(-count // sharing), WINDOW_BATCHES * max_batch, 1 << 14)
+    if sharing == 1 and count <= 1.5 * stride:
+        stride = 0
+    at_once, speed = lanes // sharing, CPU_STEPS_PER_SECOND * sharing * min(1, cores / groups)
+    if seconds is None:
+        each = 4 if count <= 100 else 1
+    else:
+        settled = (
+            seconds * speed / (4 * count**2 + 100 * count + 1000)
+        )  # times a chain could settle
+        each = max(1, round(min(settled, 1.8 * math.sqrt(settled), 32)))
+    return _Fit(at_once * each, at_once, stride, stride + max_batch - 1, speed)
+
+
+def _fit_tensors(backend: Backend, sizes: tuple[int, int, int], seconds: float | None) -> _Fit:
+    groups, count, max_batch = sizes
+    width = 256 if max_batch <= 8 else 1024 if max_batch <= 256 else 2048
+    stride = 0 if count <= width else width - max_batch + 1
+    windows, on_gpu = -(-count // stride) if stride else 1, backend.device.type == "cuda"
+    programs = 256 if on_gpu else 4
+    if on_gpu and seconds is not None:
+        processors = torch.cuda.get_device_properties(backend.device).multi_processor_count
+        programs = processors * (8 if min(count, width) <= 256 else 2)  # what the registers hold
+    chains = max(1, programs // (groups * windows))
+    speed = GPU_STEPS_PER_SECOND if on_gpu and backend.name == "triton" else TORCH_STEPS_PER_SECOND
+    return _Fit(chains, chains, stride, width, speed * windows)

@@ -1,0 +1,150 @@
+import csv
+import importlib.util
+import math
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import oracle
+import pytest
+import torch
+
+from gpusa import Annealer, Queue, Settings, baselines, schedule, synthetic
+from gpusa.queue import MAX_REQUESTS
+
+
+def check(plan, queue, model, max_batch):
+    met, total = oracle.score(queue, model, plan.batches())
+    assert plan.met.tolist() == met and plan.g == pytest.approx(1000 * sum(met) / total, rel=1e-9)
+    assert plan.attainment == sum(met) / len(met)
+    assert plan.mean_e2e_ms == pytest.approx(total / len(met))
+    assert plan.batch_sizes.min() >= 1 and plan.batch_sizes.max() <= max_batch
+    assert plan.priority[plan.order].tolist() == list(range(len(queue)))
+    for heuristic in (baselines.fcfs, baselines.sjf, baselines.edf):
+        assert plan.g >= heuristic(queue, model, max_batch).g * (1 - 1e-12)
+
+
+@pytest.mark.parametrize("count, max_batch", [(1, 3), (17, 4), (300, 1), (700, 6)])
+def test_every_backend_gives_a_true_plan(model, backend, count, max_batch):
+    queue = oracle.random_queue(count, count, max_batch)
+    options = {"backend": backend.name, "device": backend.device, "chains": 2, "steps": 12}
+    plan = schedule(queue, model, max_batch, **options)
+    check(plan, queue, model, max_batch)
+    assert plan.order.device.type == backend.device.type
+    assert torch.equal(plan.order, schedule(queue, model, max_batch, **options).order)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_any_size_effort_and_settings(model, seed):
+    rng = np.random.default_rng(seed)
+    count, max_batch = int(2 ** rng.uniform(1, 11)), int(2 ** rng.uniform(0, 8))
+    effort = [{"budget_ms": 0}, {"budget_ms": 6}, {"steps": 0}, {"steps": 5000}][seed % 4]
+    settings = [None, Settings(1), Settings(7, 3, 700), Settings(temperatures=4), Settings(40)][
+        seed % 5
+    ]
+    queue = oracle.random_queue(count, seed, max_batch)
+    check(schedule(queue, model, max_batch, settings=settings, **effort), queue, model, max_batch)
+
+
+def test_finds_the_optimum_of_small_queues(model):
+    found = 0
+    for seed in range(200):
+        queue, max_batch = oracle.random_queue(2 + seed % 7, seed), 1 + seed % 4
+        best = baselines.exact(queue, model, max_batch)
+        found += schedule(queue, model, max_batch, steps=2000, seed=seed).g >= best.g * (1 - 1e-9)
+    assert found >= 198
+
+
+def test_agrees_with_the_independent_scorer_and_nears_the_best_known(model, shared):
+    spec = importlib.util.spec_from_file_location("score", shared / "checks/score.py")
+    spec.loader.exec_module(scorer := importlib.util.module_from_spec(spec))
+    for row in csv.DictReader((shared / "queues/known.csv").read_text().splitlines()):
+        path, max_batch = shared / "queues" / row["queue"], int(row["max_batch"])
+        plan = schedule(Queue.read(path), model, max_batch, steps=2_000_000)
+        g = scorer.score(scorer.read(path), plan.batches(), max_batch)[2]
+        assert plan.g == pytest.approx(g, rel=1e-6) and g > 0.96 * float(row["g_best_known"])
+
+
+def test_the_largest_queue_beats_shortest_first(model):
+    queue = synthetic.queue(MAX_REQUESTS, 32)
+    plan = schedule(queue, model, 32, steps=200_000)
+    assert torch.equal(plan.order.sort().values, torch.arange(MAX_REQUESTS))
+    assert plan.batch_sizes.max() <= 32 and plan.g > 1.02 * baselines.sjf(queue, model, 32).g
+
+
+def test_weight_buys_attainment(model):
+    queue = synthetic.queue(200, 8)
+    plain, keen = (schedule(queue, model, 8, steps=200_000, attainment_weight=w) for w in (1, 8))
+    assert keen.attainment > plain.attainment and keen.g < plain.g
+
+
+def test_with_nothing_to_meet_latency_is_least(model):
+    queue = Queue(np.arange(9, 0, -1) * 200, [300, 5, 5] * 3, slo_e2e_ms=1)
+    plan = schedule(queue, model, 4, steps=5000)
+    assert plan.g == 0
+    assert plan.mean_e2e_ms == pytest.approx(baselines.exact(queue, model, 4).mean_e2e_ms)
+
+
+def test_an_empty_queue_gives_an_empty_plan(model):
+    plan = schedule(Queue([], []), model, 4)
+    assert (plan.batches(), plan.g, plan.attainment, len(plan.met)) == ([], 0, 1, 0)
+
+
+def test_warm_start_follows_ids_as_requests_come_and_go(model):
+    pool, annealer = synthetic.queue(310, 8)._columns, Annealer(model, 8)
+
+    def part(rows):
+        return Queue(**pool.take(rows)._asdict(), ids=rows)
+
+    first = annealer.schedule(part(np.arange(300)), steps=500_000)
+    assert annealer.schedule(part(np.arange(300)[::-1]), steps=0).g == pytest.approx(first.g)
+    later = part(np.arange(5, 305))
+    warm = annealer.schedule(later, steps=2000)
+    check(warm, later, model, 8)
+    assert warm.g > schedule(later, model, 8, steps=2000).g
+    assert annealer.schedule(part(np.arange(0)), steps=10).batches() == []
+    check(annealer.schedule(later, steps=10), later, model, 8)
+
+
+def test_concurrent_calls_give_the_same_plan(model):
+    queue = synthetic.queue(800, 8)
+    with ThreadPoolExecutor(4) as pool:
+        plans = list(
+            pool.map(lambda _: schedule(queue, model, 8, steps=50_000).batches(), range(8))
+        )
+    assert all(plan == plans[0] for plan in plans)
+
+
+def test_works_after_a_fork_and_loads_no_extras():
+    script = """
+import os, sys, gpusa
+from gpusa import synthetic
+plan = lambda: gpusa.schedule(
+    synthetic.queue(50, 4), gpusa.LatencyModel.preset("qwen2.5-7b-2xv100"), 4, steps=50000).g
+g = plan()
+assert not {"matplotlib", "vllm", "ray", "starlette"} & set(sys.modules)
+if (child := os.fork()) == 0:
+    os._exit(plan() != g)
+sys.exit(os.waitpid(child, 0)[1] != 0)
+"""
+    assert subprocess.run([sys.executable, "-c", script], timeout=300).returncode == 0
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"max_batch": 0}, "max_batch must be a whole number"),
+        ({"max_batch": 2.0}, "max_batch must be a whole number"),
+        ({"max_batch": 1025}, "max_batch must be a whole number from 1 to 1,024"),
+        ({"budget_ms": math.nan}, "budget_ms must be a number"),
+        ({"budget_ms": 1, "steps": 1}, "not both"),
+        ({"chains": 10**6}, "chains must be"),
+        ({"backend": "gpu"}, "backend must be one of"),
+        ({"device": "cuda:99"}, "device 'cuda:99' is not available"),
+        ({"attainment_weight": -1}, "attainment_weight"),
+    ],
+)
+def test_bad_options_are_named(model, options, message):
+    with pytest.raises(ValueError, match=message):
+        schedule(Queue([1] * 2000, 1), model, **{"max_batch": 2, **options})
