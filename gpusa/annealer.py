@@ -8,12 +8,14 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import torch
 from gpusa_kernels.cpu.starts import adapt
+from gpusa_kernels.problem import Problem
 
-from gpusa import backends, checks, costs
+from gpusa import backends, checks, costs, fleet
 from gpusa import settings as stored_settings
 from gpusa.baselines import heuristics
 from gpusa.checks import Array
 from gpusa.effort import check_effort, effort_left
+from gpusa.instance import Instance
 from gpusa.latency import LatencyModel
 from gpusa.plan import Plan, from_numbers, make_plan
 from gpusa.queue import Queue
@@ -38,6 +40,8 @@ class Annealer:
         backend: str = "auto",
         attainment_weight: float = 1.0,
         settings: Settings | str | os.PathLike[str] | None = None,
+        instances: int | Sequence[Instance] | None = None,
+        assign: str = "work",
     ) -> None:
         self._model = model
         self._max_batch = checks.whole("max_batch", max_batch, 1)
@@ -46,6 +50,9 @@ class Annealer:
         self._settings = stored_settings.resolve(settings)
         if chains is not None:
             self._settings = dataclasses.replace(self._settings, chains=chains)
+        self._fleet = (
+            None if instances is None else fleet.Fleet.of(instances, model, max_batch, assign)
+        )
         self._backend = backend
         self._device = None if device is None else backends.find_device(device)
         self._last: tuple[Sequence[Hashable], Array] | None = None  # ids, and each one's batch
@@ -58,22 +65,28 @@ class Annealer:
         backend = backends.choose(self._backend, self._device, queue._device, len(queue))
         columns, max_batch = queue._columns, costs.batch_limit(self._max_batch, len(queue))
         prepare(backend)
-        began = time.monotonic()
-        jobs = costs.job_table(columns, self._model, max_batch)
-        rows = batch = np.zeros(0, np.int64)
+        if self._fleet:
+            fleet.prepare()
+        began, device = time.monotonic(), self._device or queue._device
+        seed, self._seed = self._seed, self._seed + 1
 
-        if len(queue):
-            rows, starts = heuristics.starts(columns, jobs, max_batch)
-            problem = costs.single_problem(jobs.take(rows, 0), columns, max_batch, self._weight)
+        def improve(problem: Problem, starts: Array) -> Array:
             effort = effort_left(began, seconds, moves)
-            if (previous := self._previous(queue.ids)) is not None:
-                starts = np.concatenate((adapt(previous[rows], max_batch)[None], starts))
-            batch = search(problem, starts[None], effort, backend, self._settings, self._seed)[0]
+            return search(problem, starts, effort, backend, self._settings, seed)
+
+        if self._fleet:
+            return fleet.plan_fleet(columns, self._fleet, self._weight, improve, device)
+        jobs = costs.job_table(columns, self._model, max_batch)
+        rows, starts = heuristics.starts(columns, jobs, max_batch)
+        if (previous := self._previous(queue.ids)) is not None:
+            starts = np.concatenate((adapt(previous[rows], max_batch)[None], starts))
+        problem = costs.single_problem(jobs.take(rows, 0), columns, max_batch, self._weight)
+        batch = improve(problem, starts[None])[0]
 
         by_row = np.empty_like(batch)
         by_row[rows] = batch
-        self._last, self._seed = (queue.ids, by_row), self._seed + 1
-        return make_plan(columns, jobs, *from_numbers(rows, batch), self._device or queue._device)
+        self._last = queue.ids, by_row
+        return make_plan(columns, jobs, *from_numbers(rows, batch), device)
 
     def _previous(self, ids: Sequence[Hashable]) -> Array | None:
         """Each request's batch in the last plan, or -1; None if all are new."""
@@ -81,7 +94,7 @@ class Annealer:
             return None
         known = dict(zip(self._last[0], self._last[1].tolist(), strict=True))
         previous = np.array([known.get(name, -1) for name in ids])
-        return previous if previous.max() >= 0 else None
+        return previous if (previous >= 0).any() else None
 
 
 def schedule(
@@ -97,6 +110,8 @@ def schedule(
     backend: str = "auto",
     attainment_weight: float = 1.0,
     settings: Settings | str | os.PathLike[str] | None = None,
+    instances: int | Sequence[Instance] | None = None,
+    assign: str = "work",
 ) -> Plan:
     """Order `queue` and cut it into batches, maximising met ** attainment_weight / latency.
 
@@ -104,6 +119,7 @@ def schedule(
     the moves of each chain instead, and with `seed` gives the same plan every time. `backend` is
     "auto", "triton", "cpu" or "torch"; `device` defaults to that of the queue's tensors, and is
     where the plan's tensors go. `settings` is a `Settings` or the file that `gpusa tune` saved.
+    `instances` spreads the queue over several engines, by predicted "work" or by "memory".
     """
     annealer = Annealer(
         model,
@@ -114,5 +130,7 @@ def schedule(
         backend=backend,
         attainment_weight=attainment_weight,
         settings=settings,
+        instances=instances,
+        assign=assign,
     )
     return annealer.schedule(queue, budget_ms=budget_ms, steps=steps)

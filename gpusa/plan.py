@@ -23,13 +23,19 @@ class Plan:
     met: Tensor  # [N] bool, by row
     start_ms: Tensor  # [N] by row, from now
     finish_ms: Tensor  # [N] by row, from now
+    batch_instances: Tensor  # [M] int64, rising: where each batch runs; all 0 with one instance
     g: float  # met requests per second of summed latency
     attainment: float  # 1 for an empty queue
     mean_e2e_ms: float
 
-    def batches(self) -> list[list[int]]:
+    def batches(self, instance: int | None = None) -> list[list[int]]:
+        """The rows of each batch in running order: one instance's, or all, instance by instance."""
         rows = iter(self.order.tolist())
-        return [list(itertools.islice(rows, size)) for size in self.batch_sizes.tolist()]
+        batches = [list(itertools.islice(rows, size)) for size in self.batch_sizes.tolist()]
+        homes = self.batch_instances.tolist()
+        return [
+            batch for batch, home in zip(batches, homes, strict=True) if instance in (None, home)
+        ]
 
     def __repr__(self) -> str:
         shape = f"{len(self.order)} requests in {len(self.batch_sizes)} batches"
@@ -37,9 +43,17 @@ class Plan:
 
 
 def make_plan(
-    queue: Columns, jobs: Array, order: Array, sizes: Array, device: torch.device | None = None
+    queue: Columns,
+    jobs: Array,
+    order: Array,
+    sizes: Array,
+    device: torch.device | None = None,
+    homes: Array | None = None,
 ) -> Plan:
-    """Time `order` [N], cut into `sizes` [M]. `jobs` is the queue's table in row order."""
+    """Time `order` [N], cut into `sizes` [M]. `jobs` is the queue's table in row order.
+
+    `homes` [M] is the instance of each batch, if there are several.
+    """
     count = len(order)
     priority = np.empty(count, np.int64)
     priority[order] = np.arange(count)
@@ -48,12 +62,18 @@ def make_plan(
     cost = costs.cost(jobs, size)
     lengths = np.zeros(len(sizes) + 1)
     np.maximum.at(lengths, batch + 1, cost)
-    start = lengths.cumsum()[batch]
+    starts = lengths.cumsum()
+    if homes is None:
+        start, homes = starts[batch], np.zeros(len(sizes), np.int64)
+    else:
+        start = (starts[:-1] - starts[homes.searchsorted(homes)])[batch]
     met, finish = start <= costs.latest_start(jobs, size), start + cost
 
     hits, total = int(np.count_nonzero(met)), float(finish.sum() + queue.waited_ms.sum())
     figures = (1000 * hits / total, hits / count, total / count) if count else (0.0, 1.0, 0.0)
-    tensors = [torch.from_numpy(array) for array in (order, sizes, priority, met, start, finish)]
+    tensors = [
+        torch.from_numpy(array) for array in (order, sizes, priority, met, start, finish, homes)
+    ]
     if device is not None and device.type != "cpu":
         tensors = [t.to(device, widest(device) if t.is_floating_point() else None) for t in tensors]
     return Plan(*tensors, *figures)  # type: ignore[arg-type, call-arg]

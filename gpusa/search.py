@@ -57,10 +57,10 @@ def search(
     now = time.monotonic()
     seconds = effort.deadline - now if effort.deadline else None
     sizes = *problem.jobs.shape[:2], int(problem.terms.numpy()[:, col.MAX_BATCH].max())
-    shape = shapes.choose(backend, settings, sizes, seconds, effort.steps)  # type: ignore[arg-type]
     if sizes[1] < 2 or (effort.steps if seconds is None else seconds) <= 0:
         return cpu.rank(problem, starts, 1)[0][:, 0]
 
+    shape = shapes.choose(backend, settings, sizes, seconds, effort.steps)  # type: ignore[arg-type]
     built = cpu.build(
         problem, shape.recipes, 0.0 if seconds is None else now + BUILD_SHARE * seconds
     )

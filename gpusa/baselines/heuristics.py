@@ -10,22 +10,22 @@ from gpusa.latency import LatencyModel
 from gpusa.plan import Plan, from_numbers, make_plan
 from gpusa.queue import Columns, Queue
 
-Key = Callable[[Columns, Array, int], Array]
+Key = Callable[[Columns, Array, Array | int], Array]
 
 
-def _arrival(queue: Columns, jobs: Array, max_batch: int) -> Array:
+def _arrival(queue: Columns, jobs: Array, max_batch: Array | int) -> Array:
     return -queue.waited_ms
 
 
-def _cost(queue: Columns, jobs: Array, max_batch: int) -> Array:
+def _cost(queue: Columns, jobs: Array, max_batch: Array | int) -> Array:
     return costs.cost(jobs, max_batch)
 
 
-def _latest_start(queue: Columns, jobs: Array, max_batch: int) -> Array:
+def _latest_start(queue: Columns, jobs: Array, max_batch: Array | int) -> Array:
     return costs.latest_start(jobs, max_batch)
 
 
-def _deadline(queue: Columns, jobs: Array, max_batch: int) -> Array:
+def _deadline(queue: Columns, jobs: Array, max_batch: Array | int) -> Array:
     return np.minimum(queue.slo_e2e_ms, queue.slo_ttft_ms) - queue.waited_ms
 
 
@@ -44,11 +44,15 @@ def edf(queue: Queue, model: LatencyModel, max_batch: int) -> Plan:
     return _sorted_plan(_latest_start, queue, model, max_batch)
 
 
+def keys(queue: Columns, jobs: Array, max_batch: Array | int) -> list[Array]:
+    """What the starting plans sort by; cost is first and arrival second."""
+    return [key(queue, jobs, max_batch) for key in (_cost, _arrival, _latest_start, _deadline)]
+
+
 def starts(queue: Columns, jobs: Array, max_batch: int) -> tuple[Array, Array]:
     """The rows [N] in cost order, and each heuristic's batch numbers [4, N] for those rows."""
-    keys: tuple[Key, ...] = _cost, _arrival, _latest_start, _deadline
-    orders = [key(queue, jobs, max_batch).argsort(kind="stable") for key in keys]
-    plans, numbers = np.empty((len(keys), len(jobs)), np.int32), np.arange(len(jobs)) // max_batch
+    orders = [key.argsort(kind="stable") for key in keys(queue, jobs, max_batch)]
+    plans, numbers = np.empty((len(orders), len(jobs)), np.int32), np.arange(len(jobs)) // max_batch
     for plan, order in zip(plans, orders, strict=True):
         plan[order] = numbers
     return orders[0], plans.take(orders[0], 1)

@@ -1,14 +1,18 @@
 """Flags that several commands take."""
 
 import argparse
+import json
+import os
 import threading
 from typing import Any
 
 import torch
 
-from gpusa import backends
+from gpusa import backends, checks
 from gpusa.cli.shell import say
 from gpusa.latency import DEFAULT_PRESET
+from gpusa.online.options import Options
+from gpusa.readers.text import read_text
 from gpusa.search import prepare
 
 
@@ -17,7 +21,7 @@ def add_model(parser: argparse.ArgumentParser) -> None:
         "--model",
         default=DEFAULT_PRESET,
         metavar="NAME|FILE",
-        help="latency model: a preset, or a file from `gpusa profile` (default: %(default)s)",
+        help=f"latency model: a preset, or a file from `gpusa profile` (default: {DEFAULT_PRESET})",
     )
 
 
@@ -27,12 +31,14 @@ def add_output(parser: argparse.ArgumentParser, plot: str = "") -> None:
         parser.add_argument("--plot", metavar="FILE", help=f"draw {plot} (.png, .svg or .pdf)")
 
 
-def add_backend(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--backend", choices=backends.NAMES, default="auto")
+def add_backend(parser: argparse.ArgumentParser, flag: str = "--backend") -> None:
+    parser.add_argument(flag, dest="backend", choices=backends.NAMES, default="auto")
     parser.add_argument("--device", help="such as cuda or cuda:1 (default: cpu)")
 
 
-def add_search(parser: argparse.ArgumentParser, default_effort: str) -> None:
+def add_search(
+    parser: argparse.ArgumentParser, default_effort: str, backend_flag: str = "--backend"
+) -> None:
     effort = parser.add_mutually_exclusive_group()
     effort.add_argument("--budget-ms", type=float, metavar="T", help="time for each plan")
     effort.add_argument(
@@ -50,12 +56,47 @@ def add_search(parser: argparse.ArgumentParser, default_effort: str) -> None:
         metavar="W",
         help="maximise met ** W / summed latency (default: 1, which is G)",
     )
-    add_backend(parser)
+    add_backend(parser, backend_flag)
 
 
 def search_keywords(options: argparse.Namespace) -> dict[str, Any]:
     names = "budget_ms", "steps", "seed", "settings", "attainment_weight", "backend", "device"
     return {name: getattr(options, name) for name in names}
+
+
+def add_online(
+    parser: argparse.ArgumentParser, default_effort: str, backend_flag: str = "--backend"
+) -> None:
+    parser.add_argument("--config", metavar="JSON|FILE", help="settings as in docs/online.md")
+    parser.add_argument("--max-wait-ms", type=float, metavar="T", help="until a request is overdue")
+    add_model(parser)
+    add_search(parser, default_effort, backend_flag)
+    parser.set_defaults(model=None, seed=None, attainment_weight=None, backend=None)
+
+
+def online_options(options: argparse.Namespace) -> Options:
+    """The `--config`, overridden by the flags that were given."""
+    text = options.config or "{}"
+    try:
+        given = json.loads(text if text.lstrip().startswith("{") else read_text(text, 1 << 20))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise ValueError(f"--config: not valid JSON: {error}") from None
+    if isinstance(given, dict):
+        flagged = {name: getattr(options, name, None) for name in Options.model_fields}
+        given |= {name: value for name, value in flagged.items() if value is not None}
+    return Options.parse(given)
+
+
+def whole_numbers(flag: str, text: str, high: int) -> list[int]:
+    """A list such as 1,4,16."""
+    items = [item.strip() for item in text.split(",")]
+    return [checks.whole(flag, int(item) if item.isdecimal() else item, 1, high) for item in items]
+
+
+def check_writable(path: str) -> None:
+    """Refuse before the work is done, not after."""
+    if os.path.isdir(path) or not os.access(os.path.dirname(path) or ".", os.W_OK):
+        raise ValueError(f"{path}: cannot write a file there")
 
 
 def load_kernels(name: str, device: str | None, size: int) -> backends.Backend:

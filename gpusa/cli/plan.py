@@ -1,26 +1,33 @@
 """Order and batch the requests in a queue file."""
 
 import argparse
+import math
 import time
 from typing import Any
 
-from gpusa import baselines, costs, latency
+from gpusa import checks, fleet, latency
 from gpusa.annealer import schedule
 from gpusa.cli import options as flags
 from gpusa.cli import plots
 from gpusa.cli.shell import print_json, print_table, say
-from gpusa.latency import LatencyModel
+from gpusa.instance import Instance
+from gpusa.online.assignment import MAX_INSTANCES
 from gpusa.plan import Plan
 from gpusa.queue import MAX_REQUESTS, Queue
 from gpusa.readers.queues import read_queue
 
-SHOWN_BATCHES, SHOWN_REQUESTS = 20, 8
+SHOWN_INSTANCES, SHOWN_BATCHES, SHOWN_REQUESTS = 8, 20, 8
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("queue", metavar="QUEUE", help="a CSV or JSON Lines file")
     parser.add_argument("--max-batch", type=int, required=True, metavar="B")
     parser.add_argument("--chains", type=int, metavar="C")
+    parser.add_argument("--instances", type=int, metavar="K", help="spread over this many engines")
+    parser.add_argument(
+        "--assign", choices=fleet.RULES, default="work", help="default: %(default)s"
+    )
+    parser.add_argument("--kv-tokens", type=int, metavar="N", help="that each instance holds")
     flags.add_model(parser)
     flags.add_search(parser, "50 ms")
     flags.add_output(parser, "the timeline of met and missed requests")
@@ -29,25 +36,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     plots.check(options.plot)
     model, max_batch = latency.resolve(options.model), options.max_batch
-    queue = read_for_model(options.queue, model, max_batch)
+    count = checks.whole(
+        "--instances", 1 if options.instances is None else options.instances, 1, MAX_INSTANCES
+    )
+    instances = [
+        Instance(kv_tokens=math.inf if options.kv_tokens is None else options.kv_tokens)
+    ] * count
+    engines = fleet.Fleet.of(instances, model, max_batch, options.assign)
+    queue = read_for(options.queue, engines)
     backend = flags.load_kernels(options.backend, options.device, len(queue))
 
-    began = time.monotonic()
-    plan = schedule(
-        queue, model, max_batch, chains=options.chains, **flags.search_keywords(options)
-    )
+    began, keywords = time.monotonic(), flags.search_keywords(options)
+    if count > 1:
+        keywords |= {"instances": instances, "assign": options.assign}
+    plan = schedule(queue, model, max_batch, chains=options.chains, **keywords)
     took_ms = 1000 * (time.monotonic() - began)
     say(f"planned {len(queue):,} requests in {took_ms:.1f} ms on the {backend.name} backend")
     others = {
-        "fcfs": baselines.fcfs(queue, model, max_batch),
-        "sjf": baselines.sjf(queue, model, max_batch),
+        name: fleet.plan_fleet(queue._columns, engines, 1.0, lambda _, starts, k=k: starts[:, k])  # type: ignore[misc]
+        for k, name in enumerate(("sjf", "fcfs"))
     }
 
     if options.json:
         compared = {name: _figures(other) for name, other in others.items()}
-        print_json({**_figures(plan), "batches": plan.batches(), "baselines": compared})
+        spread = {"instances": [{"batches": plan.batches(k)} for k in range(count)]}
+        batches = {"batches": plan.batches()} if options.instances is None else spread
+        print_json({**_figures(plan), **batches, "baselines": compared})
     else:
-        _print_batches(queue, plan)
+        for k in range(min(count, SHOWN_INSTANCES)):
+            if count > 1:
+                print(f"instance {k} of {count}")
+            _print_batches(queue, plan, plan.batches(k))
         named = {"gpusa": plan, "shortest first": others["sjf"], "FCFS": others["fcfs"]}
         print_table(
             ("plan", "G (1/s)", "met", "attainment", "mean e2e (s)"),
@@ -66,12 +85,12 @@ def run(options: argparse.Namespace) -> None:
         plots.timeline(options.plot, {"gpusa": plan, "shortest first": others["sjf"]})
 
 
-def read_for_model(path: str, model: LatencyModel, max_batch: int) -> Queue:
-    """As `Queue.read`, and a row that the model cannot time is reported by its line too."""
+def read_for(path: str, engines: fleet.Fleet) -> Queue:
+    """As `Queue.read`, and a row that the engines cannot run is reported by its line too."""
 
     def build(**columns: Any) -> Queue:
         queue = Queue(**columns)
-        costs.job_table(queue._columns, model, costs.batch_limit(max_batch, len(queue)))
+        fleet.assign(queue._columns, engines)
         return queue
 
     return read_queue(path, build, MAX_REQUESTS)
@@ -81,8 +100,8 @@ def _figures(plan: Plan) -> dict[str, float]:
     return {"g": plan.g, "attainment": plan.attainment, "mean_e2e_ms": plan.mean_e2e_ms}
 
 
-def _print_batches(queue: Queue, plan: Plan) -> None:
-    batches, met = plan.batches(), plan.met.tolist()
+def _print_batches(queue: Queue, plan: Plan, batches: list[list[int]]) -> None:
+    met = plan.met.tolist()
     rows: list[tuple[object, ...]] = []
     for number, batch in enumerate(batches[:SHOWN_BATCHES], 1):
         names = [f"{queue.ids[row]}{'' if met[row] else '*'}" for row in batch[:SHOWN_REQUESTS]]

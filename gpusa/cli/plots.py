@@ -1,11 +1,12 @@
 """Figures. matplotlib is an extra, so it loads only when one is asked for."""
 
 import importlib.util
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from gpusa.cli.options import check_writable
 from gpusa.plan import Plan
 
 FORMATS = ".png", ".svg", ".pdf"
@@ -19,8 +20,7 @@ def check(path: str | None) -> None:
         raise ValueError('--plot needs matplotlib: install the extra, as in pip install ".[plot]"')
     if Path(path).suffix.lower() not in FORMATS:
         raise ValueError(f"{path}: a plot's name must end in {', '.join(FORMATS)}")
-    if not Path(path).parent.is_dir():
-        raise ValueError(f"{path}: the folder does not exist")
+    check_writable(path)
 
 
 @contextmanager
@@ -50,3 +50,20 @@ def timeline(path: str, plans: Mapping[str, Plan]) -> None:
                 handle.set_linewidth(4)
         axes[0].set_ylabel("position in the plan")
         axes[0].invert_yaxis()
+
+
+def against_load(path: str | Path, runs: Sequence[Mapping[str, Any]]) -> None:
+    """Attainment and G of each policy, from `{"rate", "policies"}` for each rate."""
+    runs = sorted(runs, key=lambda run: run["rate"])
+    with panels(path, 2) as axes:
+        for axis, key, label in zip(
+            axes, ("attainment", "g"), ("attainment", "G (1/s)"), strict=True
+        ):
+            for name in runs[0]["policies"]:
+                values = [run["policies"][name][key] for run in runs]
+                axis.plot([run["rate"] for run in runs], values, marker="o", label=name)
+            axis.set(xlabel="requests a second", ylabel=label)
+        axes[0].set_ylim(0, 1.02)
+        axes[0].legend()
+        if all(report["g"] > 0 for run in runs for report in run["policies"].values()):
+            axes[1].set_yscale("log")

@@ -108,8 +108,6 @@ def _delimited_rows(table: Table, text: str, names: set[str]) -> Iterator[Row]:
 
     lines = text.split("\n", HEADER_LINES)[:HEADER_LINES]
     skip, table.delimiter = max(itertools.product(range(len(lines)), _DELIMITERS), key=fit)
-    if not fit((skip, table.delimiter))[0]:
-        skip = next((k for k, line in enumerate(lines) if line.strip()), 0)
     body = io.StringIO(text.split("\n", skip)[-1])
     reader = csv.reader(body, delimiter=table.delimiter, skipinitialspace=True, strict=False)
     try:

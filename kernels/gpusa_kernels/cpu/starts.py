@@ -69,8 +69,8 @@ def _even_cut(jobs: Array, terms: Array, weight: float, batch: Array) -> tuple[i
 
 
 @inlined
-def _push(values: Array, seats: Array, size: int, value: float, seat: int) -> None:
-    """Replace the least entry of a min-heap."""
+def replace_least(values: Array, seats: Array, size: int, value: float, seat: int) -> None:
+    """Replace the least entry of a min-heap. `values[size]` must be no less than `value`."""
     at = 0
     while 2 * at + 1 < size:
         child = 2 * at + 1
@@ -122,7 +122,7 @@ def _scan(
         turn += share
         if value > values[0]:
             kept += value - values[0]
-            _push(values, seats, take, value, k)
+            replace_least(values, seats, take, value, k)
         if k + 1 >= take and kept - price > best:
             best, dearest = kept - price, k
     return best, dearest

@@ -1,0 +1,95 @@
+"""What the live benchmarks share: a tiny model on real CPU servers, and a scaled Azure mix."""
+
+import asyncio
+import contextlib
+import sys
+import tempfile
+from pathlib import Path
+from statistics import median
+
+from common import azure_mix
+
+from gpusa.cli.shell import print_table, say
+from gpusa.client.endpoint import connect
+from gpusa.client.replaying import replay, slo_fields
+from gpusa.online.ticket import Slo
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import servers
+
+# Lengths, the token budget and the TTFT and e2e SLOs are a quarter of those simulated; TPOT is not.
+SCALE, SLOTS, TOKEN_BUDGET = 4, 128, 512
+LIMITS = "--max-num-seqs", SLOTS, "--max-num-batched-tokens", TOKEN_BUDGET
+OVERLOAD = 1.4  # of measured capacity, as 7 req/s is in the simulations
+
+
+@contextlib.contextmanager
+def workshop():
+    """(an ExitStack for servers, a folder that holds the model)."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        yield stack, servers.save_model(Path(folder))
+
+
+def start_vllm(stack, folder, name, *flags, **environment):
+    log = folder / f"{name}.log"
+    return stack.enter_context(
+        servers.vllm_server(folder, log, *LIMITS, "--dtype", "float32", *flags, **environment)
+    )
+
+
+def scaled_mix(traces, requests, rate, part):
+    return [
+        arrival._replace(
+            input_len=-(-arrival.input_len // SCALE),
+            output_len=-(-arrival.output_len // SCALE),
+            slo=Slo(arrival.slo.e2e_ms / SCALE, arrival.slo.ttft_ms / SCALE, arrival.slo.tpot_ms),
+        )
+        for arrival in azure_mix(traces, requests, rate, part)
+    ]
+
+
+def using(targets, work):
+    """Run `work(endpoints)` with a connection to each server."""
+
+    async def run():
+        async with contextlib.AsyncExitStack() as stack:
+            return await work([await stack.enter_async_context(connect(t.url)) for t in targets])
+
+    return asyncio.run(run())
+
+
+def send(targets, arrivals, extra=slo_fields):
+    return using(targets, lambda endpoints: replay(endpoints, arrivals, extra))
+
+
+def overload_rate(targets, traces):
+    capacity = 200 / send(targets, scaled_mix(traces, 200, 1000, 20))["seconds"]
+    say(f"capacity is {capacity:.1f} req/s")
+    return OVERLOAD * capacity
+
+
+def print_runs(runs, base):
+    """`runs` has a {name: report} for each paired run."""
+
+    def over_base(name, key):
+        ratios = [run[name][key] / run[base][key] for run in runs]
+        return f"{median(ratios):.2f} ({', '.join(f'{ratio:.2f}' for ratio in ratios)})"
+
+    print_table(
+        [
+            "",
+            "attainment",
+            f"attainment / {base}: median (runs)",
+            f"G / {base}: median (runs)",
+            "finished",
+        ],
+        (
+            [
+                name,
+                ", ".join(f"{run[name]['attainment']:.2f}" for run in runs),
+                *(over_base(name, key) for key in ("attainment", "g")),
+                sum(run[name]["finished"] for run in runs),
+            ]
+            for name in runs[0]
+        ),
+    )

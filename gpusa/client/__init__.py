@@ -1,0 +1,1 @@
+"""Measuring and loading an OpenAI-compatible server."""

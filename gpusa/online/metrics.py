@@ -1,0 +1,84 @@
+"""What a live scheduler reports. Needs prometheus_client, which vLLM and the gateway bring."""
+
+import logging
+from collections import Counter as Tally
+from collections.abc import Iterable
+from typing import Any
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
+
+from gpusa.online.ticket import Ticket
+
+_SECONDS = 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 1
+
+
+class Metrics:
+    """One engine's series, in a registry of their own."""
+
+    def __init__(self, engine: str, log: logging.Logger) -> None:
+        self.registry, self._engine, self._log = CollectorRegistry(), engine, log
+        self._logged: set[str] = set()
+        self._tally: Tally[tuple[str, str]] = Tally()
+        self._plans, self._planning_s, self._failures = 0, 0.0, 0
+
+        def series(kind: type, name: str, text: str, *labels: str, **more: object) -> Any:
+            return kind(f"gpusa_{name}", text, ["engine", *labels], registry=self.registry, **more)
+
+        self._requests = series(Counter, "requests", "Requests that left.", "slo_class", "outcome")
+        self._fallbacks = series(Counter, "fallbacks", "Failures in planning.", "cause")
+        self._malformed = series(
+            Counter, "malformed_slos", "Requests with an unusable SLO."
+        ).labels(engine)
+        self._planning = series(
+            Histogram, "planning_seconds", "Time a plan.", buckets=_SECONDS
+        ).labels(engine)
+        self._limit = series(Gauge, "limit", "The concurrency limit last planned.").labels(engine)
+        for cause in ("error", "timeout"):
+            self._fallbacks.labels(engine, cause)
+
+    def left(self, ticket: Ticket, now_ms: float, completed: bool) -> None:
+        outcome = ("met" if ticket.met(now_ms) else "missed") if completed else "aborted"
+        self._requests.labels(self._engine, ticket.task_class, outcome).inc()
+        self._tally[ticket.task_class, outcome] += 1
+
+    def planned(self, seconds: float, limit: int) -> None:
+        self._planning.observe(seconds)
+        self._limit.set(limit)
+        self._plans, self._planning_s = self._plans + 1, self._planning_s + seconds
+
+    def malformed(self) -> None:
+        self._malformed.inc()
+        self._once("malformed", "a request has an unusable SLO value, which is ignored")
+
+    def failed(self, cause: str, message: str, error: BaseException | None = None) -> None:
+        self._fallbacks.labels(self._engine, cause).inc()
+        self._failures += 1
+        self._once(cause, message, error)
+
+    def summary(self) -> str:
+        """One line of the totals so far. May be called from any thread."""
+        tally, parts = dict(self._tally), []
+        for name in sorted({name for name, _ in tally}):
+            met, missed = (tally.get((name, outcome), 0) for outcome in ("met", "missed"))
+            parts.append(f"{name} {met}/{met + missed} ({tally.get((name, 'aborted'), 0)} aborted)")
+        each = 1000 * self._planning_s / max(self._plans, 1)
+        return (
+            f"gpusa: SLOs met: {', '.join(parts) or 'none finished'}; "
+            f"{self._plans} plans, {each:.2f} ms each; {self._failures} fallbacks"
+        )
+
+    def _once(self, key: str, message: str, error: BaseException | None = None) -> None:
+        if key not in self._logged:
+            self._logged.add(key)
+            self._log.warning(
+                "gpusa: %s (counted from now on, not logged)", message, exc_info=error
+            )
+
+
+def merge(families: Iterable[Any]) -> list[Any]:
+    """Several engines' series as one exposition, in which each name may stand only once."""
+    merged: dict[str, Any] = {}
+    for family in families:
+        if merged.setdefault(family.name, family) is not family:
+            merged[family.name].samples += family.samples
+    return list(merged.values())

@@ -1,0 +1,53 @@
+"""The SLOs that a client attaches to a request. Nothing that a client sends can raise here."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from gpusa.checks import MAX_TOKENS
+from gpusa.online.options import Options
+from gpusa.online.ticket import DEFAULT_CLASS, Slo
+
+SLO_FIELDS = "slo_e2e_ms", "slo_ttft_ms", "slo_tpot_ms"
+# llm-d's, the older names first so that the newer ones win.
+HEADERS = {
+    "x-slo-ttft-ms": "slo_ttft_ms",
+    "x-slo-tpot-ms": "slo_tpot_ms",
+    "x-llm-d-slo-ttft-ms": "slo_ttft_ms",
+    "x-llm-d-slo-tpot-ms": "slo_tpot_ms",
+}
+
+
+class Terms(NamedTuple):
+    slo: Slo
+    task_class: str
+    hint: float | None
+    malformed: bool  # some value was unusable, and the class's stands in for it
+
+
+def from_headers(headers: Mapping[str, str]) -> dict[str, str]:
+    """The fields that these lower-case headers stand for."""
+    return {field: headers[name] for name, field in HEADERS.items() if name in headers}
+
+
+def read_terms(fields: Mapping[str, Any], options: Options) -> Terms:
+    """A request's own values win over its class's; a class not configured has the default's."""
+    name = fields.get("slo_class")
+    malformed = name is not None and not isinstance(name, str)
+    name = name if name and not malformed else DEFAULT_CLASS
+    task, values = options.classes.get(name, options.default), []
+    for field in (*SLO_FIELDS, "output_len_hint"):
+        value = _number(given := fields.get(field))
+        malformed |= value is None and given is not None
+        values.append(getattr(task, field, None) if value is None else value)
+    *slo, hint = values
+    hint = None if hint is None else min(max(hint, 1), MAX_TOKENS)
+    return Terms(Slo(*(math.inf if ms is None else ms for ms in slo)), name, hint, malformed)
+
+
+def _number(given: Any) -> float | None:
+    try:
+        value = math.nan if isinstance(given, bool) else float(given)
+    except (OverflowError, TypeError, ValueError):
+        return None
+    return value if value >= 0 else None

@@ -1,0 +1,47 @@
+"""One request on its way through an engine."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+DEFAULT_CLASS = "default"
+
+
+class Slo(NamedTuple):
+    e2e_ms: float = math.inf
+    ttft_ms: float = math.inf
+    tpot_ms: float = math.inf
+
+    def holds(self, ttft_ms: float, e2e_ms: float, tokens: float) -> bool:
+        """TPOT is taken over the tokens after the first, as `vllm bench serve` takes it."""
+        steady = tokens < 2 or (e2e_ms - ttft_ms) / (tokens - 1) <= self.tpot_ms
+        return steady and ttft_ms <= self.ttft_ms and e2e_ms <= self.e2e_ms
+
+
+@dataclass(eq=False, slots=True)
+class Ticket:
+    """Times are milliseconds on the engine's clock. Tickets are told apart by identity, so a plan
+    made for one request cannot touch a later request that reuses its id."""
+
+    request: Any  # the engine's own object
+    arrived_ms: float
+    input_len: int
+    slo: Slo = field(default_factory=Slo)
+    task_class: str = DEFAULT_CLASS
+    max_tokens: float = math.inf
+    hint: float | None = None  # expected output length, in place of the class's
+    priority: int = 0  # lower goes first, whatever the plan
+
+    # The engine keeps these current.
+    prefilled: int = 0  # prompt tokens that are computed or cached
+    generated: int = 0
+    first_token_ms: float | None = None
+
+    # The dispatcher's own.
+    row: int = -1
+    work_ms: float = 0.0
+    waiting: bool = False
+
+    def met(self, now_ms: float) -> bool:
+        first = now_ms if self.first_token_ms is None else self.first_token_ms
+        return self.slo.holds(first - self.arrived_ms, now_ms - self.arrived_ms, self.generated)

@@ -1,0 +1,3 @@
+from gpusa_gateway.cli import main
+
+raise SystemExit(main())

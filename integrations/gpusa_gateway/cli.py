@@ -1,0 +1,121 @@
+"""The `gpusa-gateway` command."""
+
+import argparse
+import importlib.util
+import logging
+import math
+import os
+from collections.abc import Sequence
+
+from gpusa import checks, latency
+from gpusa.cli import options as flags
+from gpusa.cli import shell
+from gpusa.cli.server import allow_many_sockets
+from gpusa.online import assignment
+from gpusa.online.annealing import DEFAULT_STEPS, Annealing
+from gpusa.online.lengths import Lengths
+from gpusa.online.timing import for_steps
+from gpusa_gateway.config import Backend, Config
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = shell.Parser(
+        prog="gpusa-gateway",
+        description="An OpenAI-compatible proxy that releases requests in planned order.",
+        epilog="N[,N...] is one value for all backends, or one for each.",
+    )
+    add = parser.add_argument
+    add("--backend", dest="urls", action="extend", nargs="+", required=True, metavar="URL")
+    add("--host", default="127.0.0.1")
+    add("--port", type=int, default=8080)
+    add(
+        "--max-num-seqs",
+        default="128",
+        metavar="N[,N...]",
+        help="as the engines are set (default: 128)",
+    )
+    add("--max-num-batched-tokens", default="2048", metavar="N[,N...]", help="default: 2048")
+    add(
+        "--kv-tokens", metavar="N[,N...]", help="KV cache size, which vLLM logs (default: no limit)"
+    )
+    add("--assign", choices=assignment.RULES, default=Config.assign)
+    add("--max-queue", type=int, default=Config.max_queue, metavar="N", help="then 429")
+    add("--max-body-bytes", type=int, default=Config.max_body_bytes, metavar="N", help="then 413")
+    add("--health-seconds", type=float, default=Config.health_seconds, metavar="S")
+    add("--drain-seconds", type=float, default=Config.drain_seconds, metavar="S")
+    add(
+        "--ray",
+        nargs="?",
+        const="local",
+        metavar="ADDRESS",
+        help="deploy on Ray Serve (default: a local cluster)",
+    )
+    flags.add_online(parser, f"{DEFAULT_STEPS} steps", backend_flag="--search-backend")
+    parser.set_defaults(run=_serve)
+    return shell.run(parser, arguments)
+
+
+def _serve(options: argparse.Namespace) -> None:
+    for module in ("uvicorn", "starlette", "prometheus_client", *(["ray"] if options.ray else [])):
+        if importlib.util.find_spec(module) is None:
+            extra = "ray" if options.ray else "gateway"
+            raise ValueError(
+                f'{module} is missing: install the extra, as in pip install ".[{extra}]"'
+            )
+    config, port = _config(options), checks.whole("--port", options.port, 1, 65535)
+    # Fail now, and in one line, on a model, predictor or device that a station could not load.
+    for_steps(latency.resolve(config.options.model))
+    Lengths(config.options)
+    flags.load_kernels(config.options.backend, config.options.device, 0)
+    Annealing(config.options).warm_up()
+    allow_many_sockets()
+    logging.basicConfig(format="%(levelname)s: %(message)s")
+    if options.ray:
+        # Ray reads both when it is imported. Without the second, which holds on Linux too, it
+        # turns 127.0.0.1 into the machine's public address.
+        os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+        if options.ray == "local":
+            os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+        from gpusa_gateway import ray_serve
+
+        ray_serve.run(config, options.ray, options.host, port)
+    else:
+        import uvicorn
+
+        from gpusa_gateway.app import Gateway
+
+        drain = math.ceil(config.drain_seconds)
+        uvicorn.run(
+            Gateway(config).app,
+            host=options.host,
+            port=port,
+            access_log=False,
+            timeout_graceful_shutdown=drain,
+        )
+
+
+def _config(options: argparse.Namespace) -> Config:
+    def each(flag: str, text: str) -> list[int]:
+        values = flags.whole_numbers(flag, text, 10**12)
+        if len(values) not in (1, len(options.urls)):
+            raise ValueError(f"{flag} has {len(values)} values for {len(options.urls)} backends")
+        return values * (len(options.urls) // len(values))
+
+    backends = map(
+        Backend,
+        options.urls,
+        each("--max-num-seqs", options.max_num_seqs),
+        each("--max-num-batched-tokens", options.max_num_batched_tokens),
+        each("--kv-tokens", options.kv_tokens)
+        if options.kv_tokens
+        else [math.inf] * len(options.urls),
+    )
+    return Config(
+        tuple(backends),
+        flags.online_options(options),
+        options.assign,
+        options.max_queue,
+        options.max_body_bytes,
+        options.health_seconds,
+        options.drain_seconds,
+    )

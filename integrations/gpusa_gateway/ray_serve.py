@@ -1,0 +1,124 @@
+"""The gateway on Ray Serve: the same routes in a deployment, and each station in its own actor."""
+
+import asyncio
+import signal
+import threading
+from collections.abc import Awaitable
+from typing import Any
+
+import ray
+from ray import serve
+from ray.exceptions import RayActorError
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from gpusa.online.assignment import Load
+from gpusa_gateway.app import Gateway
+from gpusa_gateway.config import Backend, Config
+from gpusa_gateway.fleet import StationLost
+from gpusa_gateway.protocol import Ask
+from gpusa_gateway.station import Station
+
+NAME, LOOPBACK = "gpusa", "127.0.0.1"
+REPORT_SECONDS = 0.01  # token counts are gathered this long, not sent one call a token
+ANSWER_SECONDS = 2.0  # a station that takes longer to state its load is passed over
+
+
+class RemoteStation:
+    """`Station`'s methods on an actor. Ray restarts a dead actor, with an empty queue."""
+
+    def __init__(self, backend: Backend, config: Config) -> None:
+        actor = ray.remote(num_cpus=0, max_restarts=-1, max_concurrency=1_000_000)(Station)
+        self._actor = actor.options(name=f"station {backend.url}").remote(backend, config.options)
+        self._tokens: dict[str, int] = {}
+
+    async def ready(self) -> None:
+        await self._actor.series.remote()
+
+    def load(self, ask: Ask) -> Awaitable[Load]:
+        return _answer(self._actor.load.remote(ask), ANSWER_SECONDS)
+
+    def join(self, key: str, ask: Ask) -> Awaitable[None]:
+        return _answer(self._actor.wait_turn.remote(key, ask), None)
+
+    async def progress(self, tokens: dict[str, int]) -> None:
+        if not self._tokens:
+            asyncio.get_running_loop().call_later(REPORT_SECONDS, self._report)
+        self._tokens |= tokens
+
+    async def release(self, key: str, tokens: int | None) -> None:
+        self._report()
+        self._actor.release.remote(key, tokens)
+
+    async def series(self) -> list[Any]:
+        return await _answer(self._actor.series.remote(), ANSWER_SECONDS)
+
+    async def close(self) -> None:
+        ray.kill(self._actor)
+
+    def _report(self) -> None:
+        if self._tokens:
+            tokens, self._tokens = self._tokens, {}
+            self._actor.progress.remote(tokens)
+
+
+async def _answer(call: Any, seconds: float | None) -> Any:
+    try:
+        return await asyncio.wait_for(asyncio.shield(asyncio.wrap_future(call.future())), seconds)
+    except (RayActorError, TimeoutError) as error:
+        raise StationLost from error
+
+
+class Ingress:
+    async def __init__(self, config: Config) -> None:  # type: ignore[misc]
+        if ray.util.get_node_ip_address() == LOOPBACK:
+            _keep_replica_on_loopback()
+        self._gateway = Gateway(config, lambda backend: RemoteStation(backend, config))
+        await self._gateway.open()
+        await asyncio.gather(*(member.station.ready() for member in self._gateway.fleet.members))
+
+    async def __call__(self, request: Request) -> Response:
+        return _Delegated(self._gateway.app)
+
+
+def _keep_replica_on_loopback() -> None:
+    """Serve opens a gRPC port for each replica on every interface, and has no setting for it."""
+    from ray.serve._private import replica
+
+    if bind := getattr(replica, "add_port_to_grpc_server", None):
+        replica.add_port_to_grpc_server = lambda server, address: bind(
+            server, address.replace("[::]", LOOPBACK)
+        )
+
+
+class _Delegated(Response):
+    """A response that is whatever an ASGI application makes of the request."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        super().__init__()
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await self._app(scope, receive, send)
+
+
+def run(config: Config, address: str, host: str, port: int) -> None:
+    """Deploy, and serve until SIGINT or SIGTERM; then drain."""
+    ray.init(address, namespace=NAME, include_dashboard=False if address == "local" else None)
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop.set())
+    serve.start(http_options={"host": host, "port": port})
+    deployment = serve.deployment(
+        Ingress,
+        max_ongoing_requests=2 * config.max_queue
+        + sum(backend.slots for backend in config.backends),
+        graceful_shutdown_timeout_s=config.drain_seconds,
+        ray_actor_options={"num_cpus": 0},
+        logging_config={"enable_access_log": False},
+    )
+    serve.run(deployment.bind(config), name=NAME)
+    stop.wait()
+    serve.delete(NAME)
+    ray.shutdown()

@@ -1,0 +1,115 @@
+import numpy as np
+import pytest
+
+from gpusa import Planner, Queue
+from gpusa.online import annealing
+
+
+def ids(queue, admission):
+    return [queue.ids[row] for row in admission.order.tolist()]
+
+
+def test_an_urgent_request_is_saved_and_a_hopeless_one_goes_last(model, backend):
+    planner = Planner(
+        model,
+        1,
+        backend=backend.name,
+        device=backend.device,
+        steps=300 if backend.name == "cpu" else 8,
+    )
+    queue = Queue(
+        [100, 100, 100, 100, 100],
+        [20, 21, 22, 24, 23],
+        slo_ttft_ms=[None, None, None, 5600, 5600],
+        waited_ms=[0, 0, 0, 5000, 6000],
+        ids=["a", "b", "c", "urgent", "hopeless"],
+    )
+    admission = planner.plan(queue)
+    order = ids(queue, admission)
+    assert "urgent" in order[:2] and order[2:] == ["b", "c", "hopeless"] and admission.limit == 1
+
+
+@pytest.mark.parametrize("tpot_ms, limit", [(20.3, 8), (np.inf, 10)])
+def test_prefills_wait_if_they_would_spoil_the_tpot_of_the_running(model, tpot_ms, limit):
+    running = Queue([200] * 8, 100, slo_tpot_ms=tpot_ms, waited_ms=500)
+    waiting = Queue([1000, 1000], 5, waited_ms=2000)
+    assert Planner(model, 64).plan(waiting, running, generated=12, ttft_ms=280).limit == limit
+
+
+def test_an_idle_engine_always_admits(model):
+    admission = Planner(model, 4).plan(Queue([5000], 10, slo_e2e_ms=0), free_kv_tokens=0)
+    assert admission.order.tolist() == [0] and admission.limit == 1
+    assert Planner(model, 4).plan(Queue([], [])).order.tolist() == []
+
+
+def test_a_request_that_does_not_fit_is_passed(model):
+    planner, running = Planner(model, 4), Queue([100], 100, waited_ms=900)
+    waiting = Queue([300, 50], [1, 400], waited_ms=900)
+    admission = planner.plan(waiting, running, generated=1, free_kv_tokens=200)
+    assert admission.order.tolist() == [1, 0] and admission.limit == 2
+
+
+def test_a_prompt_waits_briefly_to_share_a_prefill(model):
+    planner, limits = Planner(model, 64), []
+    for waited in (0, 1000):
+        running = Queue([100] * 20, 400, waited_ms=waited, ids=range(20))
+        waiting = Queue([100], 5, waited_ms=waited, ids=["new"])
+        limits.append(planner.plan(waiting, running, generated=5, now_ms=waited).limit)
+    assert limits == [20, 21]
+
+
+def test_replans_only_when_something_changed(model, monkeypatch):
+    calls, call = [], annealing.Annealing.__call__
+    monkeypatch.setattr(annealing.Annealing, "__call__", lambda *a: calls.append(1) or call(*a))
+    planner = Planner(model, 1)
+    for now in range(0, 5000, 500):
+        count = 2 if now < 4000 else 3
+        waiting = Queue([9] * count, 9, waited_ms=now, ids=list("abc"[:count]))
+        planner.plan(
+            waiting, Queue([9], 900, waited_ms=now, ids=["r"]), generated=1 + now // 20, now_ms=now
+        )
+    assert len(calls) == 2
+
+
+def test_overdue_requests_get_their_share(model):
+    planner, admitted = Planner(model, 1, max_wait_ms=1000, overdue_share=0.25), []
+    waiting = {f"old{k}": (1900 - k, 500, -2000 + k) for k in range(3)}
+    for turn in range(13):
+        waiting[turn] = 5, 5, 100 * turn
+        inputs, outputs, arrived = np.array(list(waiting.values())).T
+        queue = Queue(inputs, outputs, waited_ms=100 * turn - arrived, ids=list(waiting))
+        admitted.append(name := ids(queue, planner.plan(queue, now_ms=100 * turn))[0])
+        row = waiting.pop(name)
+        rest = Queue(
+            **queue._columns.take(np.array([n != name for n in queue.ids]))._asdict(),
+            ids=list(waiting),
+        )
+        planner.plan(
+            rest,
+            Queue([row[0]], row[1], waited_ms=100 * turn - row[2], ids=[name]),
+            now_ms=100 * turn,
+        )
+    assert admitted[4::4] == ["old0", "old1", "old2"], admitted
+
+
+def test_any_sequence_of_queues_gives_a_permutation(model):
+    planner, rng = Planner(model, 8), np.random.default_rng(0)
+    for turn in range(60):
+        names, busy = rng.permutation(1500)[: rng.choice([0, 3, 20, 1300])], rng.integers(0, 4)
+        queue = Queue(
+            names % 700, names % 90, slo_ttft_ms=names * 9, ids=names if turn % 3 else None
+        )
+        running = Queue([7] * busy, 7, ids=rng.permutation(1500)[:busy] if turn % 2 else None)
+        admission = planner.plan(queue, running, generated=turn % 2, now_ms=100 * turn)
+        assert (
+            sorted(admission.order.tolist()) == list(range(len(names)))
+            and 1 <= admission.limit <= 8
+        )
+
+
+def test_observed_steps_refit_the_model(model):
+    planner = Planner(model, 8)
+    planner.observe(
+        model.decode_ms(2, 49, 1) / 2, prefills=0, prefill_tokens=0, decodes=2, context_tokens=100
+    )
+    assert planner.model.decode == pytest.approx([c / 2 for c in model.decode], rel=0.01)

@@ -1,0 +1,215 @@
+import json
+import socket
+import threading
+import urllib.error
+
+import pytest
+import uvicorn
+from engine_stub import Stub
+from gpusa_gateway import cli, fleet
+from gpusa_gateway.app import Gateway
+from gpusa_gateway.config import Backend, Config
+from servers import Server, free_port, wait_for
+
+WHOLE = b"".join(Stub.event(k, k == 2) for k in range(3)) + b"data: [DONE]\n\n"
+
+
+class InThread(Server):
+    def __init__(self, urls, slots=1, kv_tokens=1e6, **options):
+        self.port = free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        backends = tuple(Backend(url, slots, kv_tokens=kv_tokens) for url in urls)
+        app = Gateway(Config(backends, health_seconds=0.05, **options)).app
+        self.server = uvicorn.Server(
+            uvicorn.Config(app, port=self.port, log_config=None, timeout_graceful_shutdown=20)
+        )
+        self.thread = threading.Thread(target=self.server.run, daemon=True)
+        self.thread.start()
+        wait_for(lambda: self.server.started, 300)
+
+    def waiting(self, count):
+        wait_for(lambda: self.metric("gpusa_gateway_waiting") == count)
+
+
+@pytest.fixture
+def start(stubs, post, caplog):
+    started = []
+
+    def gateway(count=1, **options):
+        started.append(InThread([stub.url for stub in stubs[:count]], **options))
+        return started[-1]
+
+    yield gateway
+    for stub in stubs:
+        stub.release.set()
+    for running in started:
+        running.server.should_exit = True
+        running.thread.join(30)
+    assert not [record for record in caplog.get_records("call") if record.levelname == "ERROR"]
+
+
+def test_streams_bytes_unchanged_and_keeps_secrets(start, stubs, post, caplog):
+    caplog.set_level("DEBUG")
+    gateway = start()
+    reply = post(gateway.port, "classified", {"Authorization": "Bearer sesame"}).getresponse()
+    assert (reply.status, reply.headers["content-type"], reply.read()) == (
+        200,
+        "text/event-stream",
+        WHOLE,
+    )
+    assert stubs[0].seen[0][0]["Authorization"] == "Bearer sesame"
+    assert json.loads(gateway.get("/v1/models"))["data"] == [{"id": "stub"}]
+    assert not any(
+        word in caplog.text + gateway.get("/metrics") for word in ("sesame", "classified")
+    )
+
+
+def test_whole_responses_and_backend_errors_pass_through(start, post):
+    gateway = start()
+    assert json.load(post(gateway.port, stream=False).getresponse())["choices"] == [
+        {"text": "done"}
+    ]
+    reply = post(gateway.port, model="absent").getresponse()
+    assert reply.status == 404 and b"no such model" in reply.read()
+    assert gateway.metric("gpusa_requests_total", 'outcome="met"') == 1
+
+
+def test_releases_in_planned_order_within_the_limit(start, stubs, post):
+    gateway = start()
+    replies = [post(gateway.port, "hold")]
+    wait_for(lambda: stubs[0].active)
+    replies += [
+        post(gateway.port, name + " word" * words)
+        for name, words in (("c", 900), ("a", 5), ("b", 300))
+    ]
+    gateway.waiting(3)
+    assert stubs[0].prompts() == ["hold"]
+    stubs[0].release.set()
+    assert [reply.getresponse().read() for reply in replies] == [WHOLE] * 4
+    assert stubs[0].prompts() == ["hold", "a", "b", "c"]
+
+
+def test_slo_fields_and_headers(start, post):
+    gateway = start()
+    post(
+        gateway.port, headers={"x-llm-d-slo-ttft-ms": "0"}, vllm_xargs={"slo_class": 'a"b'}
+    ).getresponse().read()
+    post(gateway.port, vllm_xargs={"slo_e2e_ms": [1], "slo_class": "c"}).getresponse().read()
+    assert gateway.metric("gpusa_requests_total", r'slo_class="a\"b"', 'outcome="missed"') == 1
+    assert gateway.metric("gpusa_requests_total", 'slo_class="c"', 'outcome="met"') == 1
+    assert gateway.metric("gpusa_malformed_slos_total") == 1
+
+
+@pytest.mark.parametrize(
+    "request_, status, message",
+    [
+        ({"body": b"{"}, 400, "not valid JSON"),
+        ({"body": b"[" * 4000}, 400, "not valid JSON"),
+        ({"body": b"[]"}, 400, "JSON object"),
+        ({"prompt": "x" * 6000}, 413, "over the limit of 5000"),
+        ({"body": iter([b"x" * 3000] * 2)}, 413, "over the limit of 5000"),
+        ({"prompt": [1] * 600}, 400, "too large for every instance"),
+    ],
+)
+def test_refusals(start, stubs, post, request_, status, message):
+    reply = post(start(max_body_bytes=5000, kv_tokens=500).port, **request_).getresponse()
+    assert reply.status == status and message in json.load(reply)["error"]["message"]
+    assert not stubs[0].seen
+
+
+def test_a_full_queue_answers_429(start, stubs, post):
+    gateway = start(max_queue=2)
+    post(gateway.port, "hold").getresponse()
+    post(gateway.port), post(gateway.port)
+    gateway.waiting(2)
+    reply = post(gateway.port).getresponse()
+    assert (reply.status, reply.headers["Retry-After"]) == (429, "1")
+
+
+@pytest.mark.parametrize("stream", [True, False])
+def test_a_disconnect_cancels_waiting_and_running(start, stubs, post, stream):
+    gateway = start()
+    running = post(gateway.port, "hold", stream=stream)
+    wait_for(lambda: stubs[0].active)
+    waiting = post(gateway.port, "never")
+    gateway.waiting(1)
+    waiting.close()
+    gateway.waiting(0)
+    running.close()
+    wait_for(lambda: not stubs[0].active)
+    assert post(gateway.port, "next").getresponse().read() == WHOLE
+    assert stubs[0].prompts() == ["hold", "next"]
+    assert gateway.metric("gpusa_requests_total", 'outcome="aborted"') == 2
+
+
+def test_a_backend_dies_and_rejoins(start, stubs, post):
+    gateway = start(2, assign="round-robin")
+    held = [post(gateway.port, "hold").getresponse() for _ in stubs]
+    queued = [post(gateway.port, f"q{k}") for k in range(4)]
+    gateway.waiting(4)
+    stubs[0].stop()
+    first, error = held[0].read().strip().split(b"\n\n")
+    assert first + b"\n\n" == Stub.event(0, False)
+    assert json.loads(error.removeprefix(b"data: "))["error"]["code"] == 502
+    stubs[1].release.set()
+    assert [held[1].read(), *(reply.getresponse().read() for reply in queued)] == [WHOLE] * 5
+    assert json.loads(gateway.get("/health"))["backends"] == {
+        stubs[0].url: False,
+        stubs[1].url: True,
+    }
+
+    stubs[0].start()
+    wait_for(lambda: gateway.metric("gpusa_gateway_backend_up") == 2)
+    for _ in stubs:
+        post(gateway.port, "again").getresponse().read()
+    assert stubs[0].prompts() == ["hold", "again"]
+
+
+def test_with_no_backend_up_the_answer_is_503(start, stubs, post):
+    gateway = start()
+    stubs[0].stop()
+    reply = post(gateway.port).getresponse()
+    assert (reply.status, reply.headers["Retry-After"]) == (503, "1")
+    with pytest.raises(urllib.error.HTTPError, match="503"):
+        gateway.get("/health")
+    stubs[0].start()
+
+
+def test_a_backend_that_hangs_is_given_up(post, monkeypatch):
+    monkeypatch.setattr(fleet, "PROBE_SECONDS", 0.5)
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        gateway = InThread([f"http://127.0.0.1:{silent.getsockname()[1]}"])
+        status = post(gateway.port).getresponse().status
+        gateway.server.should_exit = True
+    assert status == 502
+
+
+def test_shutdown_drains(start, stubs, post):
+    gateway = start()
+    running, waiting = post(gateway.port, "hold").getresponse(), post(gateway.port)
+    gateway.waiting(1)
+    gateway.server.should_exit = True
+    wait_for(lambda: not any(listener.is_serving() for listener in gateway.server.servers))
+    stubs[0].release.set()
+    assert running.read() == waiting.getresponse().read() == WHOLE
+
+
+def test_only_the_known_routes_are_forwarded(start, stubs):
+    with pytest.raises(urllib.error.HTTPError, match="404"):
+        start().get("/v1/completions/../../reset_prefix_cache")
+    assert not stubs[0].seen
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        (["127.0.0.1:1"], "must be like http://HOST:PORT"),
+        (["http://127.0.0.1:1", "http://127.0.0.1:1/v1"], "given twice"),
+        (["http://127.0.0.1:1", "--max-num-seqs", "1,2"], "2 values for 1 backends"),
+        (["http://127.0.0.1:1", "--config", '{"clases": {}}'], "gpusa.clases: no such setting"),
+        (["http://127.0.0.1:1", "--settings", "absent.json"], "absent.json"),
+    ],
+)
+def test_a_wrong_setting_stops_start_up(capsys, arguments, message):
+    assert cli.main(["--backend", *arguments]) == 2
+    assert message in capsys.readouterr().err

@@ -1,0 +1,380 @@
+"""The hook inside vLLM's real scheduler. Numbers are threads of vllm-project/vllm."""
+
+import math
+import random
+import threading
+import time
+from concurrent.futures import Future
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from rig import Rig
+from servers import wait_for
+from vllm.pooling_params import PoolingParams
+from vllm.sampling_params import SamplingParams, StructuredOutputsParams
+from vllm.v1.core.sched.async_scheduler import AsyncScheduler
+from vllm.v1.request import RequestStatus
+
+from gpusa.online import live
+from gpusa.online import snapshot as col
+from gpusa.online.snapshot import Decision
+
+ABORTED = RequestStatus.FINISHED_ABORTED
+
+
+def counted(rig, name, **labels):
+    samples = (
+        s for family in rig.scheduler.gpusa.metrics.registry.collect() for s in family.samples
+    )
+    return sum(
+        s.value for s in samples if s.name == f"gpusa_{name}" and labels.items() <= s.labels.items()
+    )
+
+
+@pytest.fixture(
+    params=[(False, "fcfs"), (True, "fcfs"), (False, "priority"), (True, "priority")], ids=str
+)
+def make(request, tiny, monkeypatch):
+    """Builds rigs on a clock that the test moves; afterwards checks that their books are closed."""
+    rigs, clock = [], SimpleNamespace(ms=1e6)
+    monkeypatch.setattr("gpusa_vllm.adapter.now_ms", lambda: clock.ms)
+
+    def build(**options):
+        rig = Rig(tiny, **{"overlap": request.param[0], "policy": request.param[1], **options})
+        rig.dispatcher, rig.clock, rig.patient = rig.scheduler.gpusa.dispatcher, clock, True
+        step = rig.step
+
+        def timed_step():
+            if rig.patient and rig.dispatcher._pending:
+                rig.dispatcher._pending.exception(60)
+            clock.ms += 70
+            return step()
+
+        rig.step = timed_step
+        rigs.append(rig)
+        return rig
+
+    yield build
+    for rig in rigs:
+        rig.drain()
+        assert len(rig.finished) == len(set(rig.finished))
+        if not getattr(rig, "broken", False):
+            assert counted(rig, "fallbacks_total", cause="hook") == 0
+            assert counted(rig, "fallbacks_total") == getattr(rig, "fallbacks", 0)
+            assert not (
+                rig.scheduler.gpusa.tickets or rig.dispatcher.order or rig.dispatcher.running
+            )
+        rig.scheduler.shutdown()
+
+
+def test_async_scheduling_keeps_its_overlap_43724(make):
+    rig = make()
+    overlap = rig.scheduler.scheduler_config.async_scheduling
+    assert isinstance(rig.scheduler, AsyncScheduler) == overlap
+    request = rig.add("a", output=6)
+    rig.step(), rig.step()
+    assert request.num_output_placeholders == overlap  # a step is scheduled ahead of its input
+    assert all(output.num_scheduled_tokens for output in rig.outputs)
+    rig.drain()
+    assert rig.finished == ["a"] and request.num_output_tokens == 6
+
+
+def test_cheap_requests_go_first_and_keep_their_arrival_times(make):
+    rig = make(slots=1)
+    requests = [
+        rig.add(name, prompt, arrival_time=time.time())
+        for name, prompt in (("c", 900), ("a", 20), ("b", 300))
+    ]
+    times = [request.arrival_time for request in requests]
+    rig.drain()
+    assert rig.started == ["a", "b", "c"] and [r.arrival_time for r in requests] == times
+
+
+def test_the_search_saves_an_urgent_request(make):
+    rig = make(slots=1, learn_latency=False)
+    rig.add("running", output=12)
+    rig.step()
+    for k in range(12):
+        rig.add(f"cheap{k}", 100, 20)
+    rig.add("urgent", 100, 24, {"slo_ttft_ms": 1800})
+    rig.drain()
+    assert rig.started.index("urgent") < 6 and counted(rig, "planning_seconds_count") > 0
+
+
+def test_the_limit_bounds_admission_but_an_idle_engine_admits(make):
+    rig = make(slots=8)
+    rig.dispatcher.policy = lambda snapshot: Decision(np.arange(len(snapshot.waiting)), 2)
+    for _ in range(8):
+        rig.add(output=3)
+    for _ in range(10):
+        rig.add(prompt=500, output=10)
+    for _ in range(6):
+        rig.step()
+    while len(rig.started) < 17:
+        before = len(rig.scheduler.running)
+        rig.step()
+        assert not before or len(rig.scheduler.running) <= max(before, 2)
+    assert rig.scheduler.max_num_active_reqs == 8 and rig.dispatcher.limit == 2
+
+
+def test_equal_arrival_times_29747(make):
+    rig, now = make(slots=2), time.time()
+    names = [rig.add(f"{k}_parent", [7] * 40, arrival_time=now).request_id for k in range(4)]
+    rig.drain()
+    assert sorted(rig.finished) == names
+
+
+def test_tiny_cache_with_many_preemptions_23347_49097(make):
+    rig = make(slots=8, blocks=24)
+    requests = [rig.add(prompt=20 + k, output=100) for k in range(16)]
+    while rig.scheduler.has_unfinished_requests():
+        output = rig.step()
+        for request in rig.scheduler.running:
+            done = request.num_output_tokens + request.num_output_placeholders >= request.max_tokens
+            assert (
+                done
+                or output.preempted_req_ids
+                or request.request_id in output.num_scheduled_tokens
+            )
+        assert len(rig.outputs) < 5000
+    assert sum(request.num_preemptions for request in requests) > 5
+    assert all(request.num_output_tokens == 100 for request in requests)
+
+
+def test_a_preempted_request_resumes_before_fresh_ones_41951(make):
+    rig = make(slots=2, blocks=12)
+    long = [rig.add(f"long{k}", 60, 80) for k in range(2)]
+    while not (victims := [request for request in long if request.num_preemptions]):
+        rig.step()
+    rig.add("fresh", 4, 1, arrival_time=time.time() - 100)
+    while victims[0].status == RequestStatus.PREEMPTED:
+        assert "fresh" not in rig.started
+        rig.step()
+
+
+def test_plans_count_the_running_requests_40004(make):
+    rig, seen = make(slots=2), []
+    policy = rig.dispatcher.policy
+    rig.dispatcher.policy = lambda snapshot: seen.append(snapshot) or policy(snapshot)
+    rig.add(output=50), rig.add(output=50)
+    for _ in range(10):
+        rig.step()
+    rig.add("late")
+    rig.step(), rig.step()
+    assert len(seen[-1].running) == 2 and (seen[-1].running[:, col.GENERATED] >= 8).all()
+    assert seen[-1].remaining(seen[-1].running).max() <= 42
+
+
+def test_small_requests_pass_one_that_does_not_fit_31731_53571(make):
+    rig = make(blocks=100)
+    rig.dispatcher.policy = lambda s: Decision(
+        (-s.waiting[:, col.INPUT]).argsort(), 4
+    )  # huge first
+    rig.add("holder", 700, 60)
+    rig.step()
+    rig.add("huge", 1200, 2)
+    small = [rig.add().request_id for _ in range(12)]
+    rig.drain()
+    assert (
+        max(map(rig.finished.index, small))
+        < rig.finished.index("holder")
+        < rig.finished.index("huge")
+    )
+
+
+def test_abort_during_a_search_and_a_reused_id_46011(make):
+    rig, gate = make(slots=1), threading.Event()
+    policy = rig.dispatcher.policy
+    rig.dispatcher.policy = lambda snapshot: gate.wait(30) and policy(snapshot)
+    rig.add("running", output=10)
+    rig.step()
+    rig.add("x", 10), rig.add("y", 200)
+    rig.step()
+    assert rig.dispatcher._pending
+    rig.scheduler.finish_requests("x", ABORTED)
+    again = rig.add("x", 900)
+    gate.set()
+    rig.drain()
+    assert rig.finished == ["running", "y", "x"] and again.num_output_tokens == 4
+    assert [counted(rig, "requests_total", outcome=o) for o in ("met", "aborted")] == [3, 1]
+
+
+def test_requests_blocked_on_a_grammar_do_not_block_the_queue_53130(make):
+    rig = make(slots=2)
+    sampling = SamplingParams(max_tokens=1, structured_outputs=StructuredOutputsParams(regex="a"))
+    blocked = [rig.make(f"grammar{k}", 4, sampling_params=sampling) for k in range(3)]
+    for request in blocked:
+        request.structured_output_request.grammar = Future()
+        rig.scheduler.add_request(request)
+    others = [rig.add(prompt=300 - 50 * k).request_id for k in range(5)]
+    for _ in range(60):
+        rig.step()
+    assert rig.started == others[::-1] and len(rig.finished) == 5
+    for request in blocked:  # as vLLM does when the grammar has compiled
+        request.structured_output_request, request.status = None, RequestStatus.WAITING
+    rig.drain()
+    assert len(rig.finished) == 8
+
+
+def test_a_request_waiting_for_remote_kv_does_not_block_the_queue_53130(make):
+    rig = make(slots=2)
+    remote = rig.make("remote", 40)
+    remote.status, remote.num_computed_tokens = RequestStatus.WAITING_FOR_REMOTE_KVS, 16
+    rig.scheduler.add_request(remote)
+    for _ in range(6):
+        rig.add(prompt=100)
+    for _ in range(60):
+        rig.step()
+    assert len(rig.finished) == 6 and remote in list(rig.scheduler.kv_holding_waiting)
+    remote.status, remote.num_computed_tokens = RequestStatus.WAITING, 0
+    rig.drain()
+    assert rig.finished[-1] == "remote"
+
+
+def test_one_long_request_among_endless_short_ones_20608(make):
+    rig = make(slots=1, max_wait_ms=1000)
+    rig.add("long", 1500, 30)
+    for _ in range(150):
+        rig.add(output=1), rig.add(output=1)
+        rig.step()
+    assert "long" in rig.finished and rig.started.index("long") > 5
+
+
+def test_cost_counts_uncached_tokens_only_51375(make):
+    rig, prompt = make(slots=1, learn_latency=False), list(range(10, 410)) * 3
+    rig.add("first", prompt)
+    rig.drain()
+    rig.add("uncached", 300), rig.add("cached", [*prompt, 7])
+    rig.drain()
+    assert rig.started == ["first", "cached", "uncached"]
+
+
+def test_a_prefix_cached_while_waiting_is_noticed(make):
+    rig, prompt = make(slots=1, learn_latency=False), list(range(10, 410)) * 3
+    rig.add("first", prompt, 12), rig.add("sibling", [*prompt, 7], 40)
+    rig.step()
+    rig.add("uncached", 300, 40)
+    rig.drain()
+    assert rig.started == ["first", "sibling", "uncached"]
+
+
+def test_malformed_slos_16862(make):
+    rig = make()
+    bad = ["soon", [1, 2], math.nan, -5, {"a": 1}, True, ""]
+    for value in bad:
+        for field in ("slo_e2e_ms", "slo_ttft_ms", "slo_tpot_ms", "output_len_hint"):
+            rig.add(xargs={field: value})
+    for value in (0, math.inf, 1e308, "250"):
+        rig.add(xargs={"slo_tpot_ms": value, "slo_e2e_ms": value, "output_len_hint": value})
+    rig.add(xargs={"slo_class": [1]})
+    rig.drain()
+    assert len(rig.finished) == 33 and counted(rig, "malformed_slos_total") == 29
+
+
+def test_class_names_from_clients_are_bounded(make):
+    rig = make(slots=16)
+    for k in range(200):
+        rig.add(output=1, xargs={"slo_class": f"user-{k}" * (1 + k % 20)})
+    rig.drain()
+    assert len(rig.dispatcher.lengths.index) == 34
+    assert counted(rig, "requests_total", slo_class="other") == 168
+
+
+def test_a_pooling_request_has_no_sampling_parameters(make):
+    rig = make()
+    rig.add("pool", sampling_params=None, pooling_params=PoolingParams(task="embed"))
+    assert len(rig.dispatcher.order) == 1
+    rig.scheduler.finish_requests("pool", ABORTED)
+
+
+def test_priority_keeps_its_meaning(make):
+    rig = make(slots=1)
+    (
+        rig.add("cheap", 10, priority=1),
+        rig.add("dear", 900, priority=0),
+        rig.add("middling", 400, priority=0),
+    )
+    rig.drain()
+    by_priority = rig.scheduler.scheduler_config.policy == "priority"
+    assert rig.started == (
+        ["middling", "dear", "cheap"] if by_priority else ["cheap", "middling", "dear"]
+    )
+
+
+@pytest.mark.parametrize("fault", ["throws", "hangs", "lies"])
+def test_a_failing_planner_is_counted_and_passed_by(make, fault, monkeypatch):
+    rig, gate, warnings = make(slots=1), threading.Event(), []
+    monkeypatch.setattr(
+        rig.scheduler.gpusa.metrics._log, "warning", lambda *a, **k: warnings.append(a)
+    )
+    rig.dispatcher.policy = {
+        "throws": lambda snapshot: 1 / 0,
+        "hangs": lambda snapshot: gate.wait(60),
+        "lies": lambda snapshot: Decision(np.zeros(len(snapshot.waiting), np.int64), 0),
+    }[fault]
+    rig.patient = fault != "hangs"
+    names = [rig.add(prompt=600 - 20 * k, output=5).request_id for k in range(20)]
+    rig.drain()
+    gate.set()
+    rig.fallbacks = counted(
+        rig, "fallbacks_total", cause="timeout" if fault == "hangs" else "error"
+    )
+    assert rig.finished == names[::-1] and len(warnings) == 1
+    assert rig.fallbacks == 1 if fault == "hangs" else 1 < rig.fallbacks < 7000 / live.RETRY_MS + 3
+
+
+def test_a_fault_in_the_hook_leaves_the_stock_order(make):
+    rig = make(slots=1)
+    rig.broken, rig.dispatcher.admissions = True, None
+    names = [rig.add(prompt=300 - 50 * k).request_id for k in range(4)]
+    rig.drain()
+    assert rig.finished == names and counted(rig, "fallbacks_total", cause="hook") == 1
+
+
+def test_random_traffic_loses_and_repeats_nothing(make):
+    rig, rng, added, aborted = make(slots=6, blocks=60, budget=256), random.Random(1), [], []
+    for _ in range(300):
+        for _ in range(rng.choice([0, 0, 0, 1, 2])):
+            slo = {"slo_ttft_ms": rng.uniform(0, 5000), "slo_tpot_ms": 90}
+            added.append(
+                rig.add(
+                    None, rng.randint(1, 500), rng.randint(1, 40), slo, priority=rng.randint(0, 1)
+                )
+            )
+        if (
+            rng.random() < 0.1
+            and not (victim := rng.choice(added or [None]) or rig.make()).is_finished()
+        ):
+            aborted += [
+                r.request_id for r in rig.scheduler.finish_requests(victim.request_id, ABORTED)
+            ]
+        busy = len(rig.scheduler.running) or not rig.scheduler.waiting
+        assert rig.step().num_scheduled_tokens or busy
+    rig.drain()
+    assert sorted(rig.finished + aborted) == sorted(request.request_id for request in added)
+    assert counted(rig, "requests_total") == len(added)
+
+
+def test_the_search_runs_off_the_engines_thread(make):
+    rig, threads = make(slots=1), set()
+    policy = rig.dispatcher.policy
+    rig.dispatcher.policy = lambda snapshot: (
+        threads.add(threading.current_thread()) or policy(snapshot)
+    )
+    rig.add(), rig.add(), rig.step()
+    assert threading.current_thread() not in wait_for(lambda: threads)
+
+
+@pytest.mark.parametrize(
+    "settings, message",
+    [
+        ({"attainment_wieght": 2}, "gpusa.attainment_wieght: no such setting"),
+        ({"classes": {"chat": {"slo_ttft_ms": "fast"}}}, "gpusa.classes.chat.slo_ttft_ms"),
+        ({"model": "absent.json"}, "model 'absent.json'"),
+        ({"device": "cuda:99"}, "device 'cuda:99'"),
+    ],
+)
+def test_a_wrong_setting_stops_start_up(tiny, settings, message):
+    with pytest.raises(ValueError, match=message):
+        Rig(tiny, **settings)
