@@ -16,7 +16,7 @@ from gpusa.latency import DEFAULT_PRESET, LatencyModel
 from gpusa.online import lengths, rollout
 from gpusa.online import snapshot as col
 from gpusa.online.options import Options
-from gpusa.online.rollout import World
+from gpusa.online.rollout import Hold, World
 from gpusa.online.snapshot import Capacity, Decision, Snapshot
 from gpusa.online.timing import Step, Timing
 from gpusa.search import prepare, search
@@ -32,12 +32,12 @@ FORECAST, FORECAST_EACH, FORECAST_MOST = 180, 3, 600
 BURST = 12  # the rate of this many last arrivals fades into the usual one
 TICKS_PER_REQUEST = 22
 HOLDS = 0.3, 2.0  # how long a limit is tried for, in mean output lengths
+CHEAP = 0.55, 0.7, 0.85  # shares of the traffic, cheapest first, tried as the only ones let in
 
 
 class Trial(NamedTuple):
     cost: float  # summed latency less the worth of the met requests
-    limit: int
-    steps: float
+    hold: Hold
     order: Array
     admitted: Array
     clock: Array
@@ -63,26 +63,25 @@ class Annealing:
         began, slots, busy = time.monotonic(), snapshot.capacity.slots, len(snapshot.running)
         world, rows = _world(snapshot)
         cheapest = np.arange(world.waiting)
-        met, total, *trace = rollout.play(world, cheapest, float(slots), 0.0)
+        met, total, *trace = rollout.play(world, cheapest, Hold(slots, 0.0))
         # One more met request raises G as much as this much less latency does.
         worth = (snapshot.history[1] + total) / (snapshot.history[0] + met + 0.5)
         worth *= self._options.attainment_weight
 
-        def attempt(order: Array, limit: int, steps: float) -> Trial:
-            met, total, admitted, clock = rollout.play(world, order, float(limit), steps)
-            return Trial(total - worth * met, limit, steps, order, admitted, clock)
+        def attempt(order: Array, hold: Hold) -> Trial:
+            met, total, admitted, clock = rollout.play(world, order, hold)
+            return Trial(total - worth * met, hold, order, admitted, clock)
 
-        sizes = 0.6 * busy, 0.85 * busy, busy, busy + 2, 1.25 * busy + 4, 1.6 * busy + 8
-        limits = sorted({max(int(size), 1) for size in sizes if size < slots}, reverse=True)
-        holds = [hold * TICKS_PER_REQUEST * world.tick for hold in HOLDS]
-        trials = [Trial(total - worth * met, slots, 0.0, cheapest, *trace)]
-        trials += [attempt(cheapest, limit, steps) for limit in limits for steps in holds]
+        trials = [Trial(total - worth * met, Hold(slots, 0.0), cheapest, *trace)]
+        trials += [attempt(cheapest, hold) for hold in _holds(world)]
         trials = sorted(trials, key=lambda trial: trial.cost)[:FINALISTS]
         orders = self._anneal(world, trials, worth, rows[: world.waiting].argsort(), began)
-        trials += [attempt(o, t.limit, t.steps) for o, t in zip(orders, trials, strict=False)]
+        trials += [attempt(o, trial.hold) for o, trial in zip(orders, trials, strict=False)]
 
-        best = min(trials, key=lambda trial: trial.cost)
-        return Decision(np.concatenate((rows[best.order], rows[world.waiting :])), best.limit)
+        _, hold, order, *_ = min(trials, key=lambda trial: trial.cost)
+        passing = int((world.work[busy + order] <= hold.cheap).cumprod().sum())
+        limit = max(hold.limit, busy + passing) if passing else hold.limit
+        return Decision(np.concatenate((rows[order], rows[world.waiting :])), limit)
 
     def _anneal(
         self, world: World, trials: list[Trial], worth: float, current: Array, began: float
@@ -120,7 +119,19 @@ def _compile_rollouts() -> None:
     world, order = _world(
         Snapshot(table, table, table, quantiles, timing.refit(), Capacity(4, 8), 8, (0, 0))
     )
-    rollout.as_jobs(world, order, *rollout.play(world, order, 1.0, 1.0)[2:])
+    rollout.as_jobs(world, order, *rollout.play(world, order, Hold(1, 1.0))[2:])
+
+
+def _holds(world: World) -> list[Hold]:
+    """Limits around the number now running, and bars on the dearest requests."""
+    busy, work = world.running, np.sort(world.work[world.running :])
+    sizes = 0.6 * busy, 0.85 * busy, busy, busy + 2, 1.25 * busy + 4, 1.6 * busy + 8
+    limits = sorted({max(int(size), 1) for size in sizes if size < world.slots}, reverse=True)
+    bars = sorted({float(work[int(share * len(work))]) for share in CHEAP}, reverse=True)
+    spans = [hold * TICKS_PER_REQUEST * world.tick for hold in HOLDS]
+    return [Hold(limit, steps) for limit in limits for steps in spans] + [
+        Hold(1, steps, bar) for bar in bars for steps in spans
+    ]
 
 
 def _world(snapshot: Snapshot) -> tuple[World, Array]:

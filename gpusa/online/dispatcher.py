@@ -16,6 +16,7 @@ from gpusa.online.ticket import Ticket
 from gpusa.online.timing import Timing
 
 RECENT = 200  # arrivals remembered, to forecast from
+PACE = 8  # arrivals over which the present rate is taken
 FORGETTING = 1 - 1 / 2000  # of the met count and summed latency, at each finish
 LOOKAHEAD = 64  # how far down the order to look for a request that fits in memory
 SETTLE_STEPS, RECHECK_STEPS = 4, 16  # least and most time between plans, in unloaded decode steps
@@ -68,7 +69,7 @@ class Dispatcher:
         self._table[ticket.row] = self._recent[self._arrivals % RECENT] = (
             *(ticket.arrived_ms, 0, ticket.input_len, ticket.prefilled, 0),
             *(min(slo, FOREVER) for slo in ticket.slo),
-            *(self.lengths.index[ticket.task_class], ticket.hint or 0),
+            *(self.lengths.row(ticket), ticket.hint or 0),
             *(min(ticket.max_tokens, FOREVER), ticket.priority),
         )
         self._arrivals += 1
@@ -266,13 +267,20 @@ class Dispatcher:
         """Whether to hold `chosen` for a step, so that more prompts can share one prefill.
 
         A step with a prefill has a higher fixed cost, and everyone else waits through it. As in
-        renting against buying, hold until the time held adds up to what that cost would be.
+        renting against buying, hold until the time held adds up to what that cost would be;
+        and not at all if arrivals are so rare that the wait for the next would cost more.
         """
         model = self.timing.model
         others = len(self.running) + len(self.order) - len(chosen)
+        saving = (model.prefill[3] - model.decode[3]) * others
         held = sum(now_ms - max(ticket.arrived_ms, self._admitted_ms) for ticket in chosen)
-        if held >= (model.prefill[3] - model.decode[3]) * others:
+        if held >= saving:
             return False
+        if len(chosen) == len(self.order):
+            seen = min(self._arrivals, PACE)
+            span = now_ms - self._recent[(self._arrivals - seen) % RECENT, col.ARRIVED]
+            if (seen - 1) * saving <= len(chosen) * span:
+                return False
         tokens = sum(ticket.input_len - ticket.prefilled for ticket in chosen)
         margin = 2 * model.prefill_ms(1, tokens) + 2 * model.decode_ms(len(self.running), tokens, 1)
         slack = (t.arrived_ms + min(t.slo.ttft_ms, t.slo.e2e_ms) - now_ms for t in chosen)

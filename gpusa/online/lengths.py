@@ -1,7 +1,8 @@
 """Predicting how many tokens a request will produce."""
 
+import math
 import pkgutil
-from collections import deque
+from collections import Counter
 from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any
@@ -17,6 +18,9 @@ from gpusa.online.ticket import DEFAULT_CLASS, Ticket
 POINTS = 128  # quantiles that stand for a class's distribution
 SAMPLES = 8  # quantiles that stand for one request's remaining length
 MEMORY = 512  # finished requests that a class remembers
+REFRESH_EVERY = 32  # finished requests, for an engine so idle that it makes no plans
+BANDS = 24  # of prompt length, each half an octave wide from 32 tokens up, learned apart
+BORROWED = 8  # quantiles of the whole class that count among each band's own samples
 MAX_LEARNED = 32  # classes that clients may name beyond the configured ones
 OTHER_CLASS = "other"
 
@@ -26,27 +30,34 @@ _PRIOR = 100 * np.exp(_NORMAL)  # until a class has shown its own: log-normal, m
 
 
 class Lengths:
-    """Each task class's distribution, given or learned."""
+    """Each task class's distribution: given, or learned for each band of prompt length."""
 
     def __init__(self, options: Options) -> None:
         configured = {DEFAULT_CLASS: options.default, OTHER_CLASS: options.default}
         configured |= options.classes
         self.index = {name: number for number, name in enumerate(configured)}
-        self.quantiles = np.tile(_PRIOR, (len(configured) + MAX_LEARNED, 1))  # [class, POINTS]
-        self._seen: dict[int, deque[int]] = {}
+        self._most_classes = len(configured) + MAX_LEARNED
+        by_class = np.stack([_given_quantiles(task) for task in configured.values()])
+        self.quantiles = by_class.repeat(BANDS, 0)  # [`row`, POINTS]
+        self._seen: dict[int, Array] = {}  # rings [MEMORY, 2] of (band, output length)
+        self._counts: Counter[int] = Counter()
         self._stale: set[int] = set()
         self._given = {self.index[name] for name, task in configured.items() if task.output_len}
-        for name, task in configured.items():
-            self.quantiles[self.index[name]] = _given_quantiles(task)
-        self._means = self.quantiles.mean(1)
         self._gaussian = options.length_model == "gaussian"
         self._predictor = _import(options.length_predictor) if options.length_predictor else None
+        _by_band(np.ones((1, 2)), _PRIOR)  # compiled before any request
 
     def register(self, name: str) -> str:
         """The name to file a class under: past the limit, new names all become "other"."""
-        if name not in self.index and len(self.index) < len(self.quantiles) and _plain(name):
+        if name not in self.index and len(self.index) < self._most_classes and _plain(name):
             self.index[name] = len(self.index)
+            self.quantiles = np.concatenate((self.quantiles, np.tile(_PRIOR, (BANDS, 1))))
         return name if name in self.index else OTHER_CLASS
+
+    def row(self, ticket: Ticket) -> int:
+        """Of `quantiles`."""
+        band = min(int(2 * math.log2(max(ticket.input_len, 32) / 32)), BANDS - 1)
+        return self.index[ticket.task_class] * BANDS + band
 
     def ask_predictor(self, ticket: Ticket) -> float | None:
         """The user's own prediction, if there is one. May raise whatever their code raises."""
@@ -54,34 +65,66 @@ class Lengths:
         return None if length is None else checks.real("a predicted length", length, 0, 1e9)
 
     def mean(self, ticket: Ticket) -> float:
-        usual = self._means[self.index[ticket.task_class]]
-        return float(min(usual if ticket.hint is None else ticket.hint, ticket.max_tokens))
+        length = ticket.hint
+        if length is None:
+            length = self.quantiles[self.row(ticket)].sum() / POINTS
+        return float(min(length, ticket.max_tokens))
 
     def observe(self, ticket: Ticket) -> None:
-        number = self.index[ticket.task_class]
+        number, band = divmod(self.row(ticket), BANDS)
         if number not in self._given:
-            self._seen.setdefault(number, deque(maxlen=MEMORY)).append(max(ticket.generated, 1))
+            if number not in self._seen:
+                self._seen[number] = np.empty((MEMORY, 2))
+            self._seen[number][self._counts[number] % MEMORY] = band, max(ticket.generated, 1)
+            self._counts[number] += 1
             self._stale.add(number)
+            if self._counts[number] % REFRESH_EVERY == 0:
+                self.refresh()
 
     def refresh(self) -> None:
         """Take in what `observe` has seen since the last call."""
         while self._stale:
-            seen = np.array(self._seen[number := self._stale.pop()], np.float64)
-            if len(seen) < 16:  # the first to finish are the shortest, so the prior still counts
-                seen = np.concatenate((seen, _PRIOR[16::32]))
-            if self._gaussian:
-                self.quantiles[number] = np.maximum(seen.mean() + seen.std() * _NORMAL, 1)
-            else:
-                self.quantiles[number] = _empirical(seen)
-            self._means[number] = self.quantiles[number].mean()
+            number = self._stale.pop()
+            seen = self._seen[number][: self._counts[number]]
+            pool = seen[:, 1]
+            if len(pool) < 16:  # the first to finish are the shortest, so the prior still counts
+                pool = np.concatenate((pool, _PRIOR[16::32]))
+            self.quantiles[number * BANDS : (number + 1) * BANDS] = (
+                np.maximum(pool.mean() + pool.std() * _NORMAL, 1)
+                if self._gaussian
+                else _by_band(seen.take(seen[:, 1].argsort(), 0), _empirical(pool))
+            )
 
 
 @compiled
-def remaining(quantiles: Array, classes: Array, hints: Array, caps: Array, made: Array) -> Array:
+def _by_band(seen: Array, whole: Array) -> Array:
+    """[BANDS, POINTS] from `seen` in rising length, and the quantiles of the `whole` class."""
+    pools, sizes = np.empty((BANDS, len(seen) + BORROWED)), np.zeros(BANDS, np.int64)
+    taken = 0
+    for k in range(BORROWED + 1):  # a merge, so that every pool comes out sorted
+        borrowed = whole[(2 * k + 1) * POINTS // (2 * BORROWED)] if k < BORROWED else np.inf
+        while taken < len(seen) and seen[taken, 1] <= borrowed:
+            band = int(seen[taken, 0])
+            pools[band, sizes[band]] = seen[taken, 1]
+            sizes[band] += 1
+            taken += 1
+        for band in range(BANDS if k < BORROWED else 0):
+            pools[band, sizes[band]] = borrowed
+            sizes[band] += 1
+    quantiles = np.empty((BANDS, POINTS))
+    for band in range(BANDS):
+        for k in range(POINTS):
+            own = pools[band, (2 * k + 1) * sizes[band] // (2 * POINTS)]
+            quantiles[band, k] = own if sizes[band] > BORROWED else whole[k]
+    return quantiles
+
+
+@compiled
+def remaining(quantiles: Array, rows: Array, hints: Array, caps: Array, made: Array) -> Array:
     """[N, SAMPLES] equally likely counts of tokens still to come, given `made` so far."""
     left = np.empty((len(made), SAMPLES))
     for i in range(len(made)):
-        pool, passed = quantiles[int(classes[i])], 0
+        pool, passed = quantiles[int(rows[i])], 0
         while passed < POINTS and pool[passed] <= made[i]:
             passed += 1
         for k in range(SAMPLES):

@@ -47,11 +47,17 @@ class World(NamedTuple):
     behind: float  # waiting requests that were left out, and go after these
 
 
+class Hold(NamedTuple):
+    """For `steps` steps, requests of more work than `cheap` start only while under `limit` run."""
+
+    limit: int
+    steps: float
+    cheap: float = 0.0
+
+
 @compiled
-def play(
-    world: World, order: Array, limit: float, steps: float
-) -> tuple[float, float, Array, Array]:
-    """Admit the waiting in `order`, under `limit` for `steps` steps and then under the slots.
+def play(world: World, order: Array, hold: Hold) -> tuple[float, float, Array, Array]:
+    """Admit the waiting in `order`, under the `hold` and then under the slots alone.
 
     Returns (expected met, expected summed latency, each row's tick of admission, and the clock
     [ticks, 2] at the start and end of each tick's decoding).
@@ -80,13 +86,14 @@ def play(
             _push(keys, heap, queued, world.work[coming], coming)
             coming, queued = coming + 1, queued + 1
 
-        bound, tokens = limit if tick * world.tick < steps else world.slots, 0.0
+        holding, tokens = tick * world.tick < hold.steps, 0.0
         while taken < known or queued:
             i = taken
             if taken >= world.running:
                 arrival = queued and keys[0] < rank[taken - world.running]
                 i = heap[0] if arrival else world.running + order[taken - world.running]
                 fits = active < 0.5 or context + table[i, INPUT] <= world.kv_tokens
+                bound = hold.limit if holding and world.work[i] > hold.cheap else world.slots
                 room = active + 0.5 < bound and tokens < world.tick * world.token_budget
                 if not (flush or (fits and room)):
                     break

@@ -9,7 +9,8 @@ from gpusa.online import lengths
 
 # Columns of a request table. Times are in ms and count from the snapshot, so the past is negative.
 ARRIVED, FIRST_TOKEN = 0, 1  # FIRST_TOKEN has a meaning only once GENERATED > 0
-INPUT, PREFILLED, GENERATED, SLO_E2E, SLO_TTFT, SLO_TPOT, CLASS, HINT, CAP, PRIORITY = range(2, 12)
+INPUT, PREFILLED, GENERATED, SLO_E2E, SLO_TTFT, SLO_TPOT = range(2, 8)
+LENGTHS, HINT, CAP, PRIORITY = range(8, 12)
 COLUMNS = 12
 
 
@@ -22,7 +23,7 @@ class Snapshot(NamedTuple):
     running: Array  # [R, COLUMNS]
     waiting: Array  # [N, COLUMNS], in the order now in force
     recent: Array  # [K, COLUMNS] the latest arrivals as they came, oldest first
-    quantiles: Array  # of each class's output length
+    quantiles: Array  # of output length; a request's LENGTHS is its row here
     model: LatencyModel
     capacity: Capacity
     free_kv_tokens: float
@@ -30,7 +31,7 @@ class Snapshot(NamedTuple):
 
     def remaining(self, table: Array) -> Array:
         """[len(table), SAMPLES] equally likely counts of tokens to come."""
-        columns = (table[:, column].copy() for column in (CLASS, HINT, CAP, GENERATED))
+        columns = (table[:, column].copy() for column in (LENGTHS, HINT, CAP, GENERATED))
         return lengths.remaining(self.quantiles, *columns)
 
 

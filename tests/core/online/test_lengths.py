@@ -6,8 +6,9 @@ from gpusa.online.options import Options
 from gpusa.online.ticket import Ticket
 
 
-def left(lengths, name="default", hint=0, cap=1e9, made=0):
-    row = (np.array([float(x)]) for x in (lengths.index[name], hint, cap, made))
+def left(lengths, name="default", hint=0, cap=1e9, made=0, prompt=1):
+    ticket = Ticket(None, 0, prompt, task_class=name)
+    row = (np.array([float(x)]) for x in (lengths.row(ticket), hint, cap, made))
     return remaining(lengths.quantiles, *row)[0]
 
 
@@ -23,6 +24,16 @@ def test_skewed_lengths_are_learned_as_they_are():
     samples = [10] * 75 + [400] * 25
     assert left(learned(samples)).tolist() == [10] * 6 + [400] * 2
     assert np.median(left(learned(samples, length_model="gaussian"))) == pytest.approx(107.5, abs=3)
+
+
+def test_prompts_of_other_lengths_are_learned_apart():
+    lengths = Lengths(Options())
+    name = lengths.register("new")
+    for prompt, made in [(300, 20), (1100, 400)] * 96:
+        lengths.observe(Ticket(None, 0, prompt, task_class=name, generated=made))
+    assert set(left(lengths, name, prompt=310)) == {20}
+    assert set(left(lengths, name, prompt=1200)) == {400}
+    assert left(lengths, name, prompt=10**7).tolist() == [20] * 4 + [400] * 4
 
 
 def test_tokens_made_caps_and_hints():

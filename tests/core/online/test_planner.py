@@ -49,13 +49,16 @@ def test_a_request_that_does_not_fit_is_passed(model):
     assert admission.order.tolist() == [1, 0] and admission.limit == 2
 
 
-def test_a_prompt_waits_briefly_to_share_a_prefill(model):
+@pytest.mark.parametrize("gap_ms, at_once", [(100, False), (5000, True)])
+def test_a_prompt_waits_briefly_to_share_a_prefill_if_another_is_likely(model, gap_ms, at_once):
     planner, limits = Planner(model, 64), []
     for waited in (0, 1000):
-        running = Queue([100] * 20, 400, waited_ms=waited, ids=range(20))
+        ages = waited + gap_ms * np.arange(1, 21)
+        running = Queue([100] * 20, 400, waited_ms=ages, ids=range(20))
         waiting = Queue([100], 5, waited_ms=waited, ids=["new"])
-        limits.append(planner.plan(waiting, running, generated=5, now_ms=waited).limit)
-    assert limits == [20, 21]
+        now = 10**6 + waited
+        limits.append(planner.plan(waiting, running, generated=5, now_ms=now).limit)
+    assert limits == [21 if at_once else 20, 21]
 
 
 def test_replans_only_when_something_changed(model, monkeypatch):
