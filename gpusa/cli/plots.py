@@ -67,3 +67,25 @@ def against_load(path: str | Path, runs: Sequence[Mapping[str, Any]]) -> None:
         axes[0].legend()
         if all(report["g"] > 0 for run in runs for report in run["policies"].values()):
             axes[1].set_yscale("log")
+
+
+def against_chains(path: str, results: Sequence[Mapping[str, Any]], default_g: float) -> None:
+    """Mean G with its range over seeds, a line for each ladder and exchange interval."""
+    lines: dict[str, list[Mapping[str, Any]]] = {}
+    for row in results:
+        ladder = f"{row['temperatures']} temperatures, exchange every {row['exchange_steps']}"
+        lines.setdefault(ladder if row["temperatures"] > 1 else "independent chains", []).append(
+            row
+        )
+    with panels(path, 1) as (axis,):
+        for label, rows in lines.items():
+            chains, mean, low, high = (
+                [row[key] for row in rows] for key in ("chains", "g", "g_min", "g_max")
+            )
+            axis.plot(chains, mean, marker="o", label=label)
+            axis.fill_between(chains, low, high, alpha=0.2)
+        axis.axhline(default_g, color="grey", linestyle=":", label="built-in defaults")
+        axis.set_xscale("log", base=2)
+        axis.xaxis.set_major_formatter("{x:g}")
+        axis.set(xlabel="chains", ylabel="G (1/s)")
+        axis.legend()
