@@ -5,7 +5,7 @@ BIN = .venv/bin
 
 VLLM = .venv-vllm
 
-.PHONY: demo test test-vllm lint
+.PHONY: demo test test-vllm lint bench bench-live
 
 demo: .venv/installed
 	$(BIN)/gpusa plan examples/queue.csv --max-batch 4
@@ -17,6 +17,23 @@ test: .venv/installed
 test-vllm: $(VLLM)/installed
 	$(VLLM)/bin/pytest tests/with_vllm
 	VLLM_TARGET_DEVICE=cpu PYTHONPATH=$(VLLM)/newest $(VLLM)/bin/pytest tests/with_vllm/test_scheduler.py
+
+# DATA holds queues/ and traces/; docs/benchmarks.md says what goes in them.
+bench: .venv/installed
+	$(if $(DATA),,$(error name the data folder: make bench DATA=FOLDER))
+	$(BIN)/pip install --quiet -e ".[dev,bench]"
+	$(BIN)/python benchmarks/quality.py $(DATA)/queues
+	$(BIN)/python benchmarks/peers.py $(DATA)/queues
+	$(BIN)/python benchmarks/parts.py
+	$(BIN)/python benchmarks/kernels.py
+	$(BIN)/python benchmarks/experiments.py $(DATA)/traces
+	$(BIN)/python benchmarks/online.py $(DATA)/traces
+	$(BIN)/python benchmarks/instances.py $(DATA)/traces
+
+bench-live: $(VLLM)/installed
+	$(if $(DATA),,$(error name the data folder: make bench-live DATA=FOLDER))
+	$(VLLM)/bin/python benchmarks/hook.py $(DATA)/traces
+	$(VLLM)/bin/python benchmarks/gateway.py $(DATA)/traces
 
 lint: .venv/installed
 	$(BIN)/ruff check .

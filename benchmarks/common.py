@@ -2,11 +2,15 @@
 
 import argparse
 import csv
+import multiprocessing
 import statistics
 import time
+from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 import gpusa
 from gpusa.readers.traces import read_trace
@@ -65,3 +69,20 @@ def timed(function, *arguments, **keywords):
     began = time.perf_counter()
     result = function(*arguments, **keywords)
     return result, 1000 * (time.perf_counter() - began)
+
+
+def paper_queue(folder, count, seed):
+    """Half chat and half code in random order, with the paper's SLOs."""
+    rng, rows = np.random.default_rng(seed), []
+    for k in rng.permutation(count):
+        name = ("chat", "code")[k % 2]
+        trace = azure(folder)[name]
+        row = rng.integers(len(trace.at_ms))
+        rows.append((trace.input_len[row], trace.output_len[row], *workload.DEMO_SLOS[name]))
+    inputs, outputs, e2e, ttft, tpot = np.array(rows).T
+    return gpusa.Queue(inputs, outputs, slo_e2e_ms=e2e, slo_ttft_ms=ttft, slo_tpot_ms=tpot)
+
+
+def in_parallel(function, tasks):
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        return list(pool.map(function, tasks))

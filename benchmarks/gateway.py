@@ -43,9 +43,7 @@ def light_load(engines, gateway):
         return map(median, times)
 
     direct, through = live.using([*engines, gateway], rounds)
-    print(
-        f"light load: median TTFT is {direct:.1f} ms direct, {through:.1f} ms by the gateway\n"
-    )
+    print(f"light load: median TTFT is {direct:.1f} ms direct, {through:.1f} ms by the gateway\n")
 
 
 def kill(engines, gateway, options, rate):

@@ -154,7 +154,7 @@ def step_overhead(folder):
         for label, share in (("median", 0.5), ("p99", 0.99)):
             stock, hook = (ms[int(share * len(ms))] for ms in times)
             print(
-                f"schedule() ms, 1,000 waiting, {policy}, {label}: {stock:.3f} stock, {hook:.3f} hook"
+                f"schedule() ms, {policy}, {label}: {stock:.3f} stock, {hook:.3f} hook"
             )
 
 

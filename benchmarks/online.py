@@ -1,10 +1,8 @@
 """The online policies in simulation, on the Azure and Mooncake traces."""
 
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
 from statistics import mean
 
-from common import arguments, azure_mix, geomean, timed
+from common import arguments, azure_mix, geomean, in_parallel, timed
 
 from gpusa.cli.shell import print_table
 from gpusa.online.options import Options
@@ -33,8 +31,7 @@ def run(task):
 
 def azure(folder):
     keys = [(name, rate, part) for name in RIVALS | OURS for rate in RATES for part in PARTS]
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        results = dict(zip(keys, pool.map(run, [(folder, *key) for key in keys]), strict=True))
+    results = dict(zip(keys, in_parallel(run, [(folder, *key) for key in keys]), strict=True))
 
     def values(name, rate, key):
         return [results[name, rate, part][0][key] for part in PARTS]

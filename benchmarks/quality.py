@@ -1,0 +1,105 @@
+"""Plan quality at fixed budgets on the cpu backend, and what else a call promises."""
+
+import subprocess
+import sys
+from statistics import median
+
+from common import MODEL, arguments, known_queues, timed
+
+import gpusa
+from gpusa import baselines, synthetic
+from gpusa.cli.shell import print_table
+
+# (most requests, budget in ms, share of the best known G to reach)
+TARGETS = (
+    (10, 0.5, 0.999),
+    (64, 5, 0.99),
+    (64, 20, 0.99),
+    (256, 10, 0.975),
+    (256, 100, 0.975),
+    (1024, 20, 0.95),
+    (1024, 200, 0.95),
+    (4096, 100, 0.90),
+    (4096, 1000, 0.97),
+)
+MEMORY = """
+import gpusa
+from gpusa import synthetic
+peak = lambda: int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024
+before, model = peak(), gpusa.LatencyModel.preset("qwen2.5-7b-2xv100")
+for count in (4096, 65536, 131072):
+    gpusa.schedule(synthetic.queue(count, 32), model, 32, budget_ms=500)
+    print(f"peak memory beyond the imports, {count:,} requests: {peak() - before:.0f} MiB")
+"""
+
+
+def medians(queue, max_batch, budget_ms, seeds=5):
+    """(G, ms taken) of warm calls."""
+    runs = [
+        timed(
+            gpusa.schedule, queue, MODEL, max_batch, budget_ms=budget_ms, seed=seed, backend="cpu"
+        )
+        for seed in range(seeds)
+    ]
+    return median(plan.g for plan, _ in runs), median(ms for _, ms in runs)
+
+
+def shares(queues):
+    rows = []
+    for name, queue, max_batch, best in queues:
+        size = min(most for most, _, _ in TARGETS if most >= len(queue))
+        medians(queue, max_batch, 5)
+        rivals = [
+            f"{rule(queue, MODEL, max_batch).g / best:.3f}"
+            for rule in (baselines.fcfs, baselines.sjf)
+        ]
+        for _, budget, target in (row for row in TARGETS if row[0] == size):
+            g, took = medians(queue, max_batch, budget)
+            kept = g / best >= target and took <= budget + max(1, budget / 10)
+            rows.append(
+                (
+                    name,
+                    budget,
+                    f"{took:.2f}",
+                    f"{g / best:.4f}",
+                    target,
+                    *rivals,
+                    "yes" if kept else "NO",
+                )
+            )
+    print_table(
+        ("queue", "budget (ms)", "took (ms)", "share", "target", "FCFS", "shortest first", "kept"),
+        rows,
+    )
+
+
+def against_classic(queues):
+    rows = []
+    for name, queue, max_batch, best in (known for known in queues if len(known.queue) >= 256):
+        runs = [timed(baselines.classic, queue, MODEL, max_batch, seed=seed) for seed in range(3)]
+        goal, slow, budget = median(plan.g for plan, _ in runs), median(ms for _, ms in runs), 0.25
+        while (ours := medians(queue, max_batch, budget))[0] < goal:
+            budget *= 1.3
+        rows.append(
+            (name, f"{goal / best:.3f}", f"{slow:.0f}", f"{ours[1]:.2f}", f"{slow / ours[1]:.0f}")
+        )
+    print_table(
+        ("queue", "classic's share", "classic (ms)", "gpusa to that G (ms)", "times sooner"), rows
+    )
+
+
+def largest():
+    for max_batch in (1, 32):
+        queue = synthetic.queue(65_536, max_batch)
+        g, took = medians(queue, max_batch, 1000, 3)
+        ratio = g / baselines.sjf(queue, MODEL, max_batch).g
+        print(f"65,536 generated, max_batch {max_batch}: {ratio:.3f} of sjf's G in {took:.0f} ms")
+
+
+if __name__ == "__main__":
+    queues = known_queues(arguments(__doc__, "queues").queues)
+    shares(queues)
+    against_classic(queues)
+    largest()
+    sys.stdout.flush()
+    subprocess.run([sys.executable, "-c", MEMORY], check=True)
