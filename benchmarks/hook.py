@@ -153,9 +153,7 @@ def step_overhead(folder):
         times = [sorted(rig.schedule_ms) for rig in rigs]
         for label, share in (("median", 0.5), ("p99", 0.99)):
             stock, hook = (ms[int(share * len(ms))] for ms in times)
-            print(
-                f"schedule() ms, {policy}, {label}: {stock:.3f} stock, {hook:.3f} hook"
-            )
+            print(f"schedule() ms, {policy}, {label}: {stock:.3f} stock, {hook:.3f} hook")
 
 
 if __name__ == "__main__":
