@@ -19,7 +19,7 @@ VARIANTS = {
     "32 chains": Settings(32, 1),
     "32 chains, tempering": Settings(32, 4),
 }
-QUEUES = range(8)
+QUEUES = range(24)
 
 
 def column(count, max_batch, variants, **effort):
@@ -38,7 +38,7 @@ def warm_over_cold(count, max_batch, budget_ms, device):
     """Each round, the first batch runs and as many requests arrive."""
     pool, ratios = synthetic.queue(count, max_batch)._columns, []
     annealer, ids = gpusa.Annealer(MODEL, max_batch, device=device), np.arange(count)
-    for turn in range(12):
+    for turn in range(40):
         queue = gpusa.Queue(**pool.take(ids % count)._asdict(), ids=ids)
         warm = annealer.schedule(queue, budget_ms=budget_ms)
         cold = gpusa.schedule(
@@ -47,15 +47,21 @@ def warm_over_cold(count, max_batch, budget_ms, device):
         ratios.append(warm.g / cold.g)
         gone = warm.batches()[0]
         ids = np.append(np.delete(ids, gone), ids.max() + 1 + np.arange(len(gone)))
-    return f"{fmean(ratios[2:]):.4f}"
+    return f"{fmean(ratios[10:]):.4f}"
 
 
 if __name__ == "__main__":
     device = arguments(__doc__, device="cpu").device
     header = ["", *(f"{n}/{b}, {ms} ms" for n, b, ms in CASES)]
     columns = [column(n, b, VARIANTS.values(), budget_ms=ms, device=device) for n, b, ms in CASES]
-    warm = ["warm start / cold", *(warm_over_cold(*case, device) for case in CASES)]
-    print_table(header, [*zip(VARIANTS, *columns, strict=True), warm])
+    print_table(header, zip(VARIANTS, *columns, strict=True))
+
+    budgets, sizes = (1, 5, 50), ((64, 8), (256, 8), (1024, 16), (4096, 32))
+    print("G with a warm start over G with a cold one")
+    print_table(
+        ["", *(f"{n}/{b}" for n, b in sizes)],
+        ([f"{ms} ms", *(warm_over_cold(*size, ms, device) for size in sizes)] for ms in budgets),
+    )
 
     print(
         "At equal steps (20,000 on each of 64 chains), as on a device that runs them side by side"

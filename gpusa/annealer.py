@@ -1,9 +1,11 @@
 """Planning a queue under the batched engine model."""
 
 import dataclasses
+import itertools
 import os
 import time
 from collections.abc import Hashable, Sequence
+from functools import cache
 
 import numpy as np
 import torch
@@ -16,7 +18,7 @@ from gpusa.baselines import heuristics
 from gpusa.checks import Array
 from gpusa.effort import check_effort, effort_left
 from gpusa.instance import Instance
-from gpusa.latency import LatencyModel
+from gpusa.latency import DEFAULT_PRESET, LatencyModel
 from gpusa.plan import Plan, from_numbers, make_plan
 from gpusa.queue import Queue
 from gpusa.search import prepare, search
@@ -65,8 +67,7 @@ class Annealer:
         backend = backends.choose(self._backend, self._device, queue._device, len(queue))
         columns, max_batch = queue._columns, costs.batch_limit(self._max_batch, len(queue))
         prepare(backend)
-        if self._fleet:
-            fleet.prepare()
+        _compile(self._fleet is not None)
         began, device = time.monotonic(), self._device or queue._device
         seed, self._seed = self._seed, self._seed + 1
 
@@ -78,10 +79,11 @@ class Annealer:
             return fleet.plan_fleet(columns, self._fleet, self._weight, improve, device)
         jobs = costs.job_table(columns, self._model, max_batch)
         rows, starts = heuristics.starts(columns, jobs, max_batch)
+        problem = costs.single_problem(jobs.take(rows, 0), columns, max_batch, self._weight)
+        effort = effort_left(began, seconds, moves)  # first: matching ids adds nothing to the end
         if (previous := self._previous(queue.ids)) is not None:
             starts = np.concatenate((adapt(previous[rows], max_batch)[None], starts))
-        problem = costs.single_problem(jobs.take(rows, 0), columns, max_batch, self._weight)
-        batch = improve(problem, starts[None])[0]
+        batch = search(problem, starts[None], effort, backend, self._settings, seed)[0]
 
         by_row = np.empty_like(batch)
         by_row[rows] = batch
@@ -93,8 +95,19 @@ class Annealer:
         if self._last is None:
             return None
         known = dict(zip(self._last[0], self._last[1].tolist(), strict=True))
-        previous = np.array([known.get(name, -1) for name in ids])
+        previous = np.fromiter(map(known.get, ids, itertools.repeat(-1)), np.int64, len(ids))
         return previous if (previous >= 0).any() else None
+
+
+@cache
+def _compile(several: bool) -> None:
+    """Compile or load the code around the search, so that no budget pays for it."""
+    queue, model = Queue(1, 1), LatencyModel.preset(DEFAULT_PRESET)
+    heuristics.starts(queue._columns, costs.job_table(queue._columns, model, 1), 1)
+    heuristics.sjf(queue, model, 1)
+    for rule in fleet.RULES if several else ():
+        engines = fleet.Fleet.of(1, model, 1, rule)
+        fleet.plan_fleet(queue._columns, engines, 1.0, lambda _, starts: starts[:, 0])
 
 
 def schedule(

@@ -3,15 +3,18 @@
 import numpy as np
 import torch
 from gpusa_kernels import problem as col
+from gpusa_kernels.cpu.jit import compiled
 from gpusa_kernels.problem import FOREVER, Problem
 
 from gpusa import checks
 from gpusa.checks import Array, RowError
-from gpusa.latency import LatencyModel, by_size
+from gpusa.latency import Coefficients, LatencyModel, by_size
 from gpusa.queue import Columns
 
 MAX_BATCH = 1024
 TIE_MS = 1e-7  # a request that lands exactly on its SLO is met, whichever way the sums round
+
+_by_size = compiled(by_size)
 
 
 def batch_limit(max_batch: int, count: int) -> int:
@@ -22,23 +25,30 @@ def batch_limit(max_batch: int, count: int) -> int:
 
 def job_table(queue: Columns, model: LatencyModel, max_batch: int) -> Array:
     """[N, JOB_COLUMNS], in row order. Times count from now; the time waited comes off the SLOs."""
-    prefill, prefill_slope = by_size(model.prefill, queue.input_len)
-    token, token_slope = by_size(model.decode, queue.input_len + (queue.output_len + 1) / 2)
     if min(*model.prefill, *model.decode) < 0 or model.prefill[1] + model.prefill[3] == 0:
         _refuse_negative_times(queue, model, max_batch)
+    return _job_table(np.array(queue), model.prefill, model.decode)
 
-    jobs = np.zeros((col.JOB_COLUMNS, len(prefill)))
-    jobs[col.COST] = prefill + token * queue.output_len
-    jobs[col.COST_SLOPE] = prefill_slope + token_slope * queue.output_len
-    jobs[col.END_BY] = queue.slo_e2e_ms - queue.waited_ms - jobs[col.COST] + TIE_MS
-    jobs[col.FIRST_BY] = queue.slo_ttft_ms - queue.waited_ms - prefill + TIE_MS
-    jobs[col.FIRST_SLOPE] = prefill_slope
-    # The TPOT SLO holds where token + token_slope * size <= slo: a bound on one side of size.
-    room = np.minimum(queue.slo_tpot_ms, FOREVER) - token + TIE_MS
-    bound = np.floor(room / np.maximum(np.abs(token_slope), 1e-30))
-    jobs[col.MAX_SIZE] = np.where(token_slope >= 0, bound, FOREVER)
-    jobs[col.MIN_SIZE] = np.where(token_slope >= 0, 0, -bound)
-    return np.ascontiguousarray(np.minimum(np.maximum(jobs, -FOREVER), FOREVER).T)
+
+@compiled
+def _job_table(columns: Array, prefill_terms: Coefficients, decode_terms: Coefficients) -> Array:
+    jobs = np.zeros((columns.shape[1], col.JOB_COLUMNS))
+    for i in range(len(jobs)):
+        inputs, outputs, e2e, ttft, tpot, waited = columns[:, i]
+        prefill, prefill_slope = _by_size(prefill_terms, inputs)
+        token, token_slope = _by_size(decode_terms, inputs + (outputs + 1) / 2)
+        jobs[i, col.COST] = prefill + token * outputs
+        jobs[i, col.COST_SLOPE] = prefill_slope + token_slope * outputs
+        jobs[i, col.END_BY] = e2e - waited - jobs[i, col.COST] + TIE_MS
+        jobs[i, col.FIRST_BY] = ttft - waited - prefill + TIE_MS
+        jobs[i, col.FIRST_SLOPE] = prefill_slope
+        # The TPOT SLO holds where token + token_slope * size <= slo: a bound on one side of size.
+        bound = np.floor((min(tpot, FOREVER) - token + TIE_MS) / max(abs(token_slope), 1e-30))
+        jobs[i, col.MAX_SIZE] = bound if token_slope >= 0 else FOREVER
+        jobs[i, col.MIN_SIZE] = 0.0 if token_slope >= 0 else -bound
+        for k in range(col.JOB_COLUMNS):
+            jobs[i, k] = min(max(jobs[i, k], -FOREVER), FOREVER)
+    return jobs
 
 
 def cost(jobs: Array, size: Array | int) -> Array:

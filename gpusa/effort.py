@@ -30,4 +30,4 @@ def effort_left(began: float, seconds: float | None, steps: int) -> Effort:
     if seconds is None:
         return Effort(0.0, steps)
     gathering = min(3e-4, 0.15 * seconds)
-    return Effort(began + seconds - gathering - 0.7 * (time.monotonic() - began))
+    return Effort(began + seconds - gathering - 0.45 * (time.monotonic() - began))

@@ -1,7 +1,6 @@
 """Planning one queue over several instances: assign, then anneal all their queues in one call."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +14,10 @@ from gpusa import checks, costs
 from gpusa.baselines import heuristics
 from gpusa.checks import Array, RowError
 from gpusa.instance import Instance
-from gpusa.latency import DEFAULT_PRESET, LatencyModel
+from gpusa.latency import LatencyModel
 from gpusa.online.assignment import MAX_INSTANCES, most_memory
 from gpusa.plan import Plan, from_numbers, make_plan
-from gpusa.queue import MAX_REQUESTS, Columns, Queue
+from gpusa.queue import MAX_REQUESTS, Columns
 
 RULES = "work", "memory"
 
@@ -49,14 +48,6 @@ class Fleet(NamedTuple):
             np.array([instance.kv_tokens for instance in instances], np.float64),
             rule,
         )
-
-
-@cache
-def prepare() -> None:
-    """Compile or load what `plan_fleet` uses, so that no budget pays for it."""
-    for rule in RULES:
-        fleet = Fleet.of(1, LatencyModel.preset(DEFAULT_PRESET), 1, rule)
-        plan_fleet(Queue(1, 1)._columns, fleet, 1.0, lambda _, starts: starts[:, 0])
 
 
 def plan_fleet(

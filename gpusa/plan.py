@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from gpusa_kernels.cpu.jit import compiled
+from gpusa_kernels.cpu.scoring import cost, latest
 from torch import Tensor
 
-from gpusa import costs
 from gpusa.backends import widest
 from gpusa.checks import Array
 from gpusa.queue import Columns
@@ -54,21 +55,8 @@ def make_plan(
 
     `homes` [M] is the instance of each batch, if there are several.
     """
-    count = len(order)
-    priority = np.empty(count, np.int64)
-    priority[order] = np.arange(count)
-    batch = np.arange(len(sizes)).repeat(sizes)[priority]
-    size = sizes[batch]
-    cost = costs.cost(jobs, size)
-    lengths = np.zeros(len(sizes) + 1)
-    np.maximum.at(lengths, batch + 1, cost)
-    starts = lengths.cumsum()
-    if homes is None:
-        start, homes = starts[batch], np.zeros(len(sizes), np.int64)
-    else:
-        start = (starts[:-1] - starts[homes.searchsorted(homes)])[batch]
-    met, finish = start <= costs.latest_start(jobs, size), start + cost
-
+    count, homes = len(order), np.zeros(len(sizes), np.int64) if homes is None else homes
+    priority, met, start, finish = _timed(jobs, order, sizes, homes)
     hits, total = int(np.count_nonzero(met)), float(finish.sum() + queue.waited_ms.sum())
     figures = (1000 * hits / total, hits / count, total / count) if count else (0.0, 1.0, 0.0)
     tensors = [
@@ -77,6 +65,23 @@ def make_plan(
     if device is not None and device.type != "cpu":
         tensors = [t.to(device, widest(device) if t.is_floating_point() else None) for t in tensors]
     return Plan(*tensors, *figures)  # type: ignore[arg-type, call-arg]
+
+
+@compiled
+def _timed(jobs: Array, order: Array, sizes: Array, homes: Array) -> tuple[Array, ...]:
+    """Each row's position, whether it is met, its start and its finish."""
+    priority, met = np.empty(len(order), np.int64), np.empty(len(order), np.bool_)
+    start, finish = np.empty(len(order)), np.empty(len(order))
+    first, end = 0, 0.0
+    for k, size in enumerate(sizes):
+        now = end = end if homes[k] == homes[max(k - 1, 0)] else 0.0
+        for position in range(first, first + size):
+            i = order[position]
+            priority[i], met[i] = position, now <= latest(jobs, i, size)
+            start[i], finish[i] = now, now + cost(jobs, i, size)
+            end = max(end, finish[i])
+        first += size
+    return priority, met, start, finish
 
 
 def from_numbers(rows: Array, batch: Array) -> tuple[Array, Array]:

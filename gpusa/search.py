@@ -23,8 +23,7 @@ from gpusa.tempering import Ladder
 # Temperatures are in units of 1 / met, about what one SLO is worth in -log G. A search cools from
 # HOT * (moves per job / 1000) ** HOT_GROWTH: a short one must not melt its start.
 HOT, HOT_GROWTH, HOTTEST = 0.17, 0.4, 0.3
-COOLED = 0.18  # the last temperature is COOLED ** 2 of the first
-BUILD_SHARE = 0.2  # of a time budget, at the most, goes to greedy starts
+COOLED = 0.07  # the last temperature is COOLED ** 2 of the first
 GOLDEN = (math.sqrt(5) - 1) / 2  # steps of this size spread the window cuts evenly
 
 
@@ -38,7 +37,7 @@ def prepare(backend: Backend) -> None:
     adapt(plans[0, 0].astype(np.int64), 2)
     sent = backend.send(problem)
     for width in backend.kernels.WIDTHS:
-        shape = Shape(2, 0, 2, 2, stride=2, width=width, recipes=0, cuts=0, steps=0)
+        shape = Shape(2, 0, 2, 2, stride=2, width=width, recipes=0, building=0, cuts=0, steps=0)
         _anneal(sent, batch, sent.jobs.new_ones(1, 2), Effort(0.0, 0), backend, shape, 0)
 
 
@@ -61,10 +60,12 @@ def search(
         return cpu.rank(problem, starts, 1)[0][:, 0]
 
     shape = shapes.choose(backend, settings, sizes, seconds, effort.steps)  # type: ignore[arg-type]
-    built = cpu.build(
-        problem, shape.recipes, 0.0 if seconds is None else now + BUILD_SHARE * seconds
-    )
-    ranked, met = cpu.rank(problem, np.concatenate((starts, built), 1), 3)
+    if shape.recipes:
+        until = 0.0 if seconds is None else now + shape.building * seconds
+        starts = np.concatenate((starts, cpu.build(problem, shape.recipes, until)), 1)
+    ranked, met = cpu.rank(problem, starts, 3)
+    if effort.deadline and time.monotonic() >= effort.deadline:
+        return ranked[:, 0]
     # The best few starts share the chains, since they often end in different places.
     batch = np.ascontiguousarray(ranked[:, np.arange(shape.chains) // 2 % ranked.shape[1]])
     if shape.cuts:

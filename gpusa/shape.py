@@ -18,6 +18,9 @@ CPU_STEPS_PER_SECOND = 1.2e7  # of one core; a rough figure that only sizes the 
 GPU_STEPS_PER_SECOND = 5e5  # of one program; an estimate from its instruction count
 TORCH_STEPS_PER_SECOND = 1e3
 ROUND_SECONDS = 2e-3  # a round costs about a tenth of this outside the kernel
+BUILD_SECONDS = 1.4e-6  # for each job of a greedy start
+BUILD_SHARES = 0.2, 0.8  # of a budget: the usual, and the most where one start needs more
+HURRIED = 2.5  # a search with less than 1 / HURRIED of one start's time has no starts or windows
 CUT_JOBS, CUT_WORK = 160, 100_000  # limits on N and on N * max_batch ** 2 for starts from cuts
 LADDER_CHAINS = 32  # from this many chains, they form tempering ladders
 SHARED_FROM = 600  # jobs from which the cores share one plan, not take one each
@@ -33,7 +36,8 @@ class Shape(NamedTuple):
     stride: int  # jobs between window cuts; 0 if a chain holds the whole plan
     width: int
     recipes: int  # starting plans to build greedily
-    cuts: int  # and by cutting cost order
+    building: float  # the share of a time budget that they may take
+    cuts: int  # starting plans made by cutting cost order
     steps: float  # expected of each chain
 
 
@@ -77,19 +81,25 @@ def choose(
         most = 48 if seconds is None else min(48, seconds / phases / ROUND_SECONDS)
         rounds = max(int(min(math.sqrt(expected / phases / count), most)), 2 if fit.stride else 1)
     recipes = int(min(max(expected * min(chains, 4) / (40 * count), 2), len(RECIPES)))
+    building = BUILD_SECONDS * groups * count / seconds if seconds else 0.0
+    if building > BUILD_SHARES[0]:  # one start for each core
+        recipes = 0 if building > HURRIED else min(recipes, CORES)
+    building = min(max(building, BUILD_SHARES[0]), BUILD_SHARES[1])
     cutting = max_batch > 1 and count <= CUT_JOBS and count * max_batch**2 <= CUT_WORK
     cuts = min(chains // 2, 16) if cutting else 0
-    return Shape(chains, finalists, rungs, rounds, fit.stride, fit.width, recipes, cuts, expected)
+    windows = fit.stride, fit.width
+    return Shape(chains, finalists, rungs, rounds, *windows, recipes, building, cuts, expected)
 
 
 def _fit_cpu(sizes: tuple[int, int, int], seconds: float | None, chains: int | None) -> _Fit:
     groups, count, max_batch = sizes
     cores = 2 if seconds is None else min(CORES, int(seconds / LANE_SECONDS) + 1)
     lanes = max(1, cores // groups)
-    sharing = 2 * count // SHARED_FROM if count >= SHARED_FROM else 1
+    hurried = seconds is not None and HURRIED * seconds < BUILD_SECONDS * groups * count
+    sharing = 2 * count // SHARED_FROM if count >= SHARED_FROM and not hurried else 1
     sharing = max(1, min(sharing, lanes // (chains or 1), count // (8 * max_batch)))
     stride = min(-(-count // sharing), WINDOW_BATCHES * max_batch, 1 << 14)
-    if sharing == 1 and count <= 1.5 * stride:
+    if hurried or (sharing == 1 and count <= 1.5 * stride):
         stride = 0
     at_once, speed = lanes // sharing, CPU_STEPS_PER_SECOND * sharing * min(1, cores / groups)
     if seconds is None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from gpusa_kernels.cpu.jit import compiled, unsigned
 
 from gpusa import costs
 from gpusa.checks import Array
@@ -51,11 +52,32 @@ def keys(queue: Columns, jobs: Array, max_batch: Array | int) -> list[Array]:
 
 def starts(queue: Columns, jobs: Array, max_batch: int) -> tuple[Array, Array]:
     """The rows [N] in cost order, and each heuristic's batch numbers [4, N] for those rows."""
-    orders = [key.argsort(kind="stable") for key in keys(queue, jobs, max_batch)]
-    plans, numbers = np.empty((len(orders), len(jobs)), np.int32), np.arange(len(jobs)) // max_batch
-    for plan, order in zip(plans, orders, strict=True):
-        plan[order] = numbers
-    return orders[0], plans.take(orders[0], 1)
+    table = np.array(keys(queue, jobs, max_batch))
+    return _cut(table, table.argsort(), max_batch)
+
+
+@compiled
+def _cut(table: Array, orders: Array, max_batch: int) -> tuple[Array, Array]:
+    """`orders` sorts each row of `table`, with ties in any order; here they go by row number.
+
+    NumPy's stable sort would do that, at several times the cost of its vectorised one.
+    """
+    count = table.shape[1]
+    plans, rows = np.empty(table.shape, np.int32), np.empty(count, np.int64)
+    tie, place, taken = np.empty((3, count), np.int64)
+    for k in range(len(table)):
+        head = 0
+        for at in range(count):
+            head = head if table[k, orders[k, at]] == table[k, orders[k, head]] else at
+            tie[orders[k, at]], taken[at] = head, 0
+        for row in range(count):
+            place[row] = tie[row] + taken[tie[row]]
+            taken[tie[row]] += 1
+            if k == 0:
+                rows[place[row]] = row
+        for at in range(count):
+            plans[k, at] = unsigned(place[rows[at]]) // unsigned(max_batch)
+    return rows, plans
 
 
 def _sorted_plan(key: Key, queue: Queue, model: LatencyModel, max_batch: int) -> Plan:

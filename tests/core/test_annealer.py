@@ -148,3 +148,12 @@ sys.exit(os.waitpid(child, 0)[1] != 0)
 def test_bad_options_are_named(model, options, message):
     with pytest.raises(ValueError, match=message):
         schedule(Queue([1] * 2000, 1), model, **{"max_batch": 2, **options})
+
+
+@pytest.mark.parametrize("budget_ms", [0.1, 1, 2, 4, 10])
+def test_a_hurried_search_still_gives_a_true_plan(model, budget_ms):
+    queue = synthetic.queue(3000, 16)
+    plan = schedule(queue, model, 16, budget_ms=budget_ms)
+    assert sorted(plan.order.tolist()) == list(range(3000))
+    assert plan.g == pytest.approx(oracle.g(queue, model, plan.batches()))
+    assert plan.g >= baselines.sjf(queue, model, 16).g

@@ -1,10 +1,12 @@
 import csv
 import itertools
 
+import numpy as np
 import oracle
 import pytest
 
-from gpusa import Queue, baselines, synthetic
+from gpusa import Queue, baselines, costs, synthetic
+from gpusa.baselines import heuristics
 
 
 def all_plans(rows, max_batch):
@@ -54,3 +56,14 @@ def test_classic_improves_on_its_start(model):
 @pytest.mark.parametrize("name", baselines.__all__)
 def test_an_empty_queue(model, name):
     assert getattr(baselines, name)(Queue([], []), model, 4).batches() == []
+
+
+@pytest.mark.parametrize("count", [0, 1, 7, 600])
+def test_starts_break_ties_by_row_as_the_heuristics_do(model, count):
+    rng = np.random.default_rng(count)
+    few = rng.integers(1, 4, (4, count))
+    queue = Queue(few[0], few[1], slo_e2e_ms=1e3 * few[2], waited_ms=few[3])
+    rows, plans = heuristics.starts(queue._columns, costs.job_table(queue._columns, model, 3), 3)
+    assert rows.tolist() == baselines.sjf(queue, model, 3).order.tolist()
+    for plan, rule in zip(plans, (baselines.sjf, baselines.fcfs, baselines.edf), strict=False):
+        assert plan.tolist() == (rule(queue, model, 3).priority[rows] // 3).tolist()
