@@ -9,10 +9,11 @@ from collections import Counter
 from statistics import median
 
 import live
+import numpy as np
 from common import arguments
 from live import servers
 
-from gpusa.cli.shell import say
+from gpusa.cli.shell import print_table, say
 from gpusa.client import profiling
 from gpusa.client.endpoint import session
 from gpusa.online.options import Options
@@ -130,30 +131,40 @@ def soak(hook, requests=5000):
 
 
 def step_overhead(folder):
+    """The hook prefers short requests, so it admits in more steps, and those cost vLLM more."""
     os.environ.update(servers.VLLM_ENVIRONMENT)
     from rig import Rig
 
+    rows = []
     for policy in ("fcfs", "priority"):
         rigs = [
             Rig(folder, name, slots=128, blocks=20_000, policy=policy)
             for name in (None, "gpusa_vllm.Scheduler")
         ]
-        randoms = [random.Random(0) for _ in rigs]
-        for _, (rig, rng) in itertools.product(range(10), zip(rigs, randoms, strict=True)):
-            for _ in range(100):
-                while len(rig.scheduler.waiting) < 1000:
-                    rig.add(
-                        None,
-                        rng.randint(20, 1000),
-                        rng.randint(5, 400),
-                        {"slo_ttft_ms": rng.uniform(0, 2e4)},
-                    )
-                rig.step()
-                time.sleep(0.005)  # the model's turn
-        times = [sorted(rig.schedule_ms) for rig in rigs]
-        for label, share in (("median", 0.5), ("p99", 0.99)):
-            stock, hook = (ms[int(share * len(ms))] for ms in times)
-            print(f"schedule() ms, {policy}, {label}: {stock:.3f} stock, {hook:.3f} hook")
+        randoms, admitted = [random.Random(0) for _ in rigs], ([], [])
+        for _, k, _ in itertools.product(range(100), (0, 1), range(20)):
+            rig, rng = rigs[k], randoms[k]
+            while len(rig.scheduler.waiting) < 1000:
+                lengths = rng.randint(20, 1000), rng.randint(5, 400)
+                rig.add(None, *lengths, {"slo_ttft_ms": rng.uniform(0, 2e4)})
+            admitted[k].append(len(rig.step().scheduled_new_reqs))
+            time.sleep(0.015)  # the model's turn, as long as the preset's shortest step
+        for label, count, share in (
+            ("all, median", None, 50),
+            ("all, p99", None, 99),
+            ("no admission, median", 0, 50),
+            ("one admission, median", 1, 50),
+        ):
+            stock, hook = (
+                np.percentile(
+                    [ms for ms, n in zip(rig.schedule_ms, new, strict=True) if count in (None, n)],
+                    share,
+                )
+                for rig, new in zip(rigs, admitted, strict=True)
+            )
+            rows.append((policy, label, f"{stock:.2f}", f"{hook:.2f}", f"{hook / stock - 1:+.1%}"))
+    print("schedule() with 1,000 waiting and 128 slots")
+    print_table(("policy", "steps", "stock (ms)", "hook (ms)", "added"), rows)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import bisect
 import itertools
 import math
+from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
@@ -50,6 +51,7 @@ class Dispatcher:
         self._waiting_work_ms = 0.0
         self._options, self._guarded = options, guarded
         self._by_age: dict[int, dict[Ticket, None]] = {}  # the waiting again, by priority
+        self._running_priorities: Counter[int] = Counter()
         self._unplanned: list[Ticket] | None = None  # arrivals while a plan is being made
         self._table, self._free_rows = np.empty((0, col.COLUMNS)), list[int]()
         self._recent, self._arrivals = np.empty((RECENT, col.COLUMNS)), 0
@@ -126,9 +128,11 @@ class Dispatcher:
         if not self.order or busy >= self.capacity.slots or tokens <= 0:
             return []
         head = self.order[0]
-        outranks = head.priority < max((t.priority for t in self.running), default=head.priority)
+        outranks = bool(busy) and head.priority < max(self._running_priorities)
         room = (self.limit if busy and not outranks else self.capacity.slots) - busy
         overdue = self._overdue(now_ms)
+        if room <= 0 and not overdue:
+            return []
 
         chosen: list[Ticket] = []
         credit, passed = self._credit, 0
@@ -157,6 +161,7 @@ class Dispatcher:
             self._credit = self._repay(self._credit, ticket, oldest, now_ms)
             self._leave_queue(ticket)
             self.running[ticket] = None
+            self._running_priorities[ticket.priority] += 1
             self._admitted_ms, self._changed = max(self._admitted_ms, now_ms), True
 
     def finish(self, ticket: Ticket, now_ms: float, completed: bool = True) -> None:
@@ -165,7 +170,9 @@ class Dispatcher:
             return
         if ticket.waiting:
             self._leave_queue(ticket)
-        self.running.pop(ticket, None)
+        else:
+            del self.running[ticket]
+            self._running_priorities -= Counter([ticket.priority])
         self._free_rows.append(ticket.row)
         ticket.row, self._changed = -1, True
         if completed:
@@ -254,6 +261,8 @@ class Dispatcher:
     def _overdue(self, now_ms: float) -> list[Ticket]:
         """The oldest of the top priority, as many as one step could owe."""
         peers = self._by_age[self.order[0].priority]
+        if not self._is_overdue(next(iter(peers)), now_ms):
+            return []
         late = itertools.takewhile(lambda ticket: self._is_overdue(ticket, now_ms), peers)
         return list(itertools.islice(late, self.capacity.slots - len(self.running)))
 

@@ -18,6 +18,7 @@ from gpusa.online.timing import Timing
 TIMEOUT_MS = 3000.0  # a plan that takes longer is given up
 RETRY_MS = 1000.0  # after a plan has failed
 REST = 4  # after a plan, the worker leaves the CPU and the GIL alone for this many times as long
+REST_EACH_MS = 0.4  # and this for each waiting request: the engine's thread copies every one
 
 Job = tuple[Callable[[], Planned], Future[tuple[Planned, float]]]
 
@@ -62,7 +63,8 @@ class LiveDispatcher(Dispatcher):
                 planned, seconds = done.result()
                 self.adopt(planned)
                 self.metrics.planned(seconds, self.limit)
-                self._rest_until_ms = now_ms + min(REST * 1000 * seconds, RETRY_MS)
+                rest_ms = max(REST * 1000 * seconds, REST_EACH_MS * len(self.order))
+                self._rest_until_ms = now_ms + min(rest_ms, RETRY_MS)
             else:
                 self.metrics.failed("error", "planning failed; using cheapest first", error)
                 self.fall_back()

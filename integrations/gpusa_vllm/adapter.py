@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 import time
 from collections import deque
 from typing import Any
@@ -24,6 +25,10 @@ log = init_logger("vllm.gpusa")  # under vLLM's name, so that its log settings a
 
 COMPLETED = RequestStatus.FINISHED_STOPPED, RequestStatus.FINISHED_LENGTH_CAPPED
 MOST_SPARES = 32
+CACHE_STEPS = (
+    4  # the prefix cache changes as others run; this often, one request is looked up again
+)
+_computed = operator.attrgetter("num_computed_tokens")
 
 
 class Adapter:
@@ -100,8 +105,11 @@ class Adapter:
         if chosen or self._preempted or not bounded:
             # vLLM passes over a request that is blocked, and takes the next in its queue.
             spares = min(len(scheduler.deferred_waiting) + (0 if bounded else 8), MOST_SPARES)
-            following = itertools.islice((t for t in dispatcher.order if t not in chosen), spares)
-            self._front.set([*self._preempted, *(t.request for t in (*chosen, *following))])
+            if spares:
+                chosen += list(
+                    itertools.islice((t for t in dispatcher.order if t not in chosen), spares)
+                )
+            self._front.set([*self._preempted, *[ticket.request for ticket in chosen]])
 
     def restore(self) -> None:
         self._scheduler.max_num_active_reqs = self._slots
@@ -110,26 +118,31 @@ class Adapter:
     def scheduled(self, output: Any) -> None:
         scheduler, dispatcher, now = self._scheduler, self.dispatcher, now_ms()
         counts, requests = output.num_scheduled_tokens, scheduler.requests
-        resumed = [request for request in self._preempted if request.request_id in counts]
-        for request in (*resumed, *(requests[new.req_id] for new in output.scheduled_new_reqs)):
+        started = [requests[new.req_id] for new in output.scheduled_new_reqs]
+        if self._preempted:
+            started[:0] = [request for request in self._preempted if request.request_id in counts]
+        for request in started:
             self._preempted.pop(request, None)
             dispatcher.start(ticket := self.tickets[request], now)
             self._prefilling[ticket] = None
 
         if counts:
-            chunks = [t for t in self._prefilling if t.request.request_id in counts]
-            tokens = sum(counts[ticket.request.request_id] for ticket in chunks)
-            context = sum(request.num_computed_tokens for request in scheduler.running)
-            context -= sum(ticket.request.num_computed_tokens for ticket in self._prefilling)
-            ending = [ticket for ticket in chunks if not ticket.request.is_prefill_chunk]
+            context, chunks, tokens, ending = sum(map(_computed, scheduler.running)), 0, 0, []
+            for ticket in self._prefilling:
+                request = ticket.request
+                context -= request.num_computed_tokens
+                if request.request_id in counts:
+                    chunks, tokens = chunks + 1, tokens + counts[request.request_id]
+                    if not request.is_prefill_chunk:
+                        ending.append(ticket)
             for ticket in ending:
                 del self._prefilling[ticket]
-            step = Step(len(chunks), tokens, len(counts) - len(chunks), max(context, 0))
+            step = Step(chunks, tokens, len(counts) - chunks, max(context, 0))
             self._steps.append((output, now, step, ending))
 
-        if dispatcher.order:  # the prefix cache changes as others run; look again at one a step
-            self._turn += 1
-            ticket = dispatcher.order[self._turn % len(dispatcher.order)]
+        self._turn += 1
+        if dispatcher.order and self._turn % CACHE_STEPS == 0:
+            ticket = dispatcher.order[self._turn // CACHE_STEPS % len(dispatcher.order)]
             dispatcher.set_cached(ticket, self._cached(ticket.request))
         if dispatcher.due(now):
             for ticket in dispatcher.running:
