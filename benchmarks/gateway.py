@@ -8,29 +8,19 @@ import live
 from common import arguments
 from live import servers
 
-from gpusa.cli.shell import say
-
 
 def overload(engines, gateway, options):
-    rate = live.overload_rate(engines, options.traces)
-    live.overload_rate([gateway], options.traces)
+    capacity = live.capacity(engines, options.traces)
+    live.capacity([gateway], options.traces)  # so that it has learned the engines' speed
     runs = []
     for part in range(options.runs):
-        arrivals = live.scaled_mix(options.traces, options.requests, rate, part)
+        arrivals = live.scaled_mix(options.traces, options.requests, capacity, part, 2)
         runs.append(
             {"round-robin": live.send(engines, arrivals), "gateway": live.send([gateway], arrivals)}
         )
-        say(
-            str(
-                {
-                    name: (round(r["attainment"], 2), round(r["g"], 4))
-                    for name, r in runs[-1].items()
-                }
-            )
-        )
-    print(f"{options.requests} requests at {rate:.1f} a second")
+        live.say_run(runs[-1])
     live.print_runs(runs, "round-robin")
-    return rate
+    return capacity
 
 
 def light_load(engines, gateway):
@@ -46,14 +36,14 @@ def light_load(engines, gateway):
     print(f"light load: median TTFT is {direct:.1f} ms direct, {through:.1f} ms by the gateway\n")
 
 
-def kill(engines, gateway, options, rate):
-    threading.Timer(5, engines[0].kill).start()
-    report = live.send([gateway], live.scaled_mix(options.traces, 300, rate, 9))
+def kill(engines, gateway, options, capacity):
+    threading.Timer(100 / capacity, engines[0].kill).start()
+    report = live.send([gateway], live.scaled_mix(options.traces, 300, capacity, 9, 2))
     print(f"one engine killed under load: {report['finished']} of 300 answered; {report['errors']}")
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, "traces", requests=600, runs=3)
+    options = arguments(__doc__, "traces", requests=1500, runs=3)
     with live.workshop() as (stack, folder):
         started = [
             live.start_vllm(stack, folder, f"e{k}", VLLM_CPU_OMP_THREADS_BIND=str(k))
@@ -63,6 +53,6 @@ if __name__ == "__main__":
         gateway = stack.enter_context(
             servers.gateway_server(engines, folder / "gateway.log", *live.LIMITS)
         ).ready()
-        rate = overload(engines, gateway, options)
+        capacity = overload(engines, gateway, options)
         light_load(engines, gateway)
-        kill(engines, gateway, options, rate)
+        kill(engines, gateway, options, capacity)

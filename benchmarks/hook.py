@@ -13,7 +13,7 @@ import numpy as np
 from common import arguments
 from live import servers
 
-from gpusa.cli.shell import print_table, say
+from gpusa.cli.shell import print_table
 from gpusa.client import profiling
 from gpusa.client.endpoint import session
 from gpusa.online.options import Options
@@ -35,12 +35,12 @@ def overload(stock, hook, priority, folder, options):
         )
         return {"priority": round(10 * alone)}
 
-    rate = live.overload_rate([stock], options.traces)
+    capacity = live.capacity([stock], options.traces)
     for server in (hook, priority):
-        live.overload_rate([server], options.traces)  # the same warm-up for all
+        live.capacity([server], options.traces)  # the same warm-up for all
     runs = []
     for part in range(options.runs):
-        arrivals = live.scaled_mix(options.traces, options.requests, rate, part)
+        arrivals = live.scaled_mix(options.traces, options.requests, capacity, part)
         runs.append(
             {
                 "stock": live.send([stock], arrivals),
@@ -50,15 +50,7 @@ def overload(stock, hook, priority, folder, options):
                 "hook, simulated": simulate(arrivals, "anneal", setup),
             }
         )
-        say(
-            str(
-                {
-                    name: (round(r["attainment"], 2), round(r["g"], 4))
-                    for name, r in runs[-1].items()
-                }
-            )
-        )
-    print(f"{options.requests} requests at {rate:.1f} a second")
+        live.say_run(runs[-1])
     live.print_runs(runs, "stock")
 
 
@@ -88,13 +80,15 @@ def light_load(stock, hook):
 
 def soak(hook, requests=5000):
     engine = next(process for process in hook.family() if "EngineCore" in process.name())
-    before = {
-        o: hook.metric("gpusa_requests_total", f'outcome="{o}"')
-        for o in ("met", "missed", "aborted")
-    }
-    seen, memory = Counter(), []
+    before, seen, memory = Counter(), Counter(), []
+
+    def outcomes():
+        time.sleep(3)  # the engine's process publishes its metrics now and then
+        names = "met", "missed", "aborted"
+        return Counter({o: hook.metric("gpusa_requests_total", f'outcome="{o}"') for o in names})
 
     async def run(endpoints):
+        before.update(outcomes())  # after the request that connecting sends
         numbers = iter(range(requests))
 
         async def client(http):
@@ -116,10 +110,7 @@ def soak(hook, requests=5000):
             await asyncio.gather(*(client(http) for _ in range(160)))
 
     live.using([hook], run)
-    time.sleep(3)
-    counted = {
-        o: hook.metric("gpusa_requests_total", f'outcome="{o}"') - n for o, n in before.items()
-    }
+    counted = dict(outcomes() - before)
     print(f"soak: the client saw {dict(seen)}; the hook counted {counted}")
     for name in (
         "gpusa_malformed_slos_total",
@@ -149,26 +140,22 @@ def step_overhead(folder):
                 rig.add(None, *lengths, {"slo_ttft_ms": rng.uniform(0, 2e4)})
             admitted[k].append(len(rig.step().scheduled_new_reqs))
             time.sleep(0.015)  # the model's turn, as long as the preset's shortest step
-        for label, count, share in (
-            ("all, median", None, 50),
-            ("all, p99", None, 99),
-            ("no admission, median", 0, 50),
-            ("one admission, median", 1, 50),
-        ):
-            stock, hook = (
-                np.percentile(
-                    [ms for ms, n in zip(rig.schedule_ms, new, strict=True) if count in (None, n)],
-                    share,
-                )
-                for rig, new in zip(rigs, admitted, strict=True)
-            )
+        calls = [np.array(rig.schedule_ms) for rig in rigs]
+        for label, (stock, hook) in {
+            "schedule(), median": map(np.median, calls),
+            "schedule(), p99": (np.percentile(ms, 99) for ms in calls),
+            "schedule() with one admission, median": (
+                np.median(ms[np.equal(new, 1)]) for ms, new in zip(calls, admitted, strict=True)
+            ),
+            "all scheduler work in a step, mean": (np.mean(rig.step_ms) for rig in rigs),
+        }.items():
             rows.append((policy, label, f"{stock:.2f}", f"{hook:.2f}", f"{hook / stock - 1:+.1%}"))
-    print("schedule() with 1,000 waiting and 128 slots")
-    print_table(("policy", "steps", "stock (ms)", "hook (ms)", "added"), rows)
+    print("With 1,000 waiting and 128 slots")
+    print_table(("policy", "time of", "stock (ms)", "hook (ms)", "added"), rows)
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, "traces", requests=600, runs=3, only="overload,light,soak,step")
+    options = arguments(__doc__, "traces", requests=1500, runs=3, only="overload,light,soak,step")
     with live.workshop() as (stack, folder):
         if options.only != "step":
             flags = {

@@ -17,10 +17,13 @@ from gpusa.online.ticket import Slo
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import servers
 
-# Lengths, the token budget and the TTFT and e2e SLOs are a quarter of those simulated; TPOT is not.
+# Lengths and the token budget are a quarter of those simulated.
 SCALE, SLOTS, TOKEN_BUDGET = 4, 128, 512
 LIMITS = "--max-num-seqs", SLOTS, "--max-num-batched-tokens", TOKEN_BUDGET
-OVERLOAD = 1.4  # of measured capacity, as 7 req/s is in the simulations
+PRESET_CAPACITY, PRESET_RATE = (
+    5,
+    7,
+)  # req/s in the simulations: what the preset serves, and overload
 
 
 @contextlib.contextmanager
@@ -37,14 +40,17 @@ def start_vllm(stack, folder, name, *flags, **environment):
     )
 
 
-def scaled_mix(traces, requests, rate, part):
+def scaled_mix(traces, requests, capacity, part, engines=1, rate=PRESET_RATE):
+    """The simulated overload, with the clock sped up to suit engines of this joint capacity."""
+    speed = capacity / engines / PRESET_CAPACITY
     return [
         arrival._replace(
             input_len=-(-arrival.input_len // SCALE),
             output_len=-(-arrival.output_len // SCALE),
-            slo=Slo(arrival.slo.e2e_ms / SCALE, arrival.slo.ttft_ms / SCALE, arrival.slo.tpot_ms),
+            slo=Slo(e2e / speed, ttft / speed, tpot * SCALE / speed),
         )
-        for arrival in azure_mix(traces, requests, rate, part)
+        for arrival in azure_mix(traces, requests, rate * speed * engines, part)
+        for e2e, ttft, tpot in [arrival.slo]
     ]
 
 
@@ -62,10 +68,16 @@ def send(targets, arrivals, extra=slo_fields):
     return using(targets, lambda endpoints: replay(endpoints, arrivals, extra))
 
 
-def overload_rate(targets, traces):
-    capacity = 200 / send(targets, scaled_mix(traces, 200, 1000, 20))["seconds"]
-    say(f"capacity is {capacity:.1f} req/s")
-    return OVERLOAD * capacity
+def capacity(targets, traces):
+    """Requests a second when all arrive at once: the better of two tries."""
+    burst = scaled_mix(traces, 400, PRESET_CAPACITY, 10, rate=1000)
+    found = 400 / min(send(targets, burst)["seconds"] for _ in range(2))
+    say(f"capacity is {found:.1f} req/s")
+    return found
+
+
+def say_run(run):
+    say(", ".join(f"{name}: {r['attainment']:.2f}, G {r['g']:.4f}" for name, r in run.items()))
 
 
 def print_runs(runs, base):

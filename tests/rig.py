@@ -77,7 +77,7 @@ class Rig:
             **{stats: True},
         )
         self.started, self.finished, self.outputs = [], [], deque(maxlen=10_000)
-        self.schedule_ms = deque(maxlen=10_000)
+        self.schedule_ms, self.step_ms = deque(maxlen=10_000), deque(maxlen=10_000)
         self._in_flight, self._depth = deque(), 2 if overlap else 1
         self._random, self._ids = random.Random(0), itertools.count()
 
@@ -101,6 +101,7 @@ class Rig:
         began = time.perf_counter()
         output = self.scheduler.schedule()
         self.schedule_ms.append(1000 * (time.perf_counter() - began))
+        self.scheduler.get_grammar_bitmask(output)
         self.outputs.append(output)
         self.started += [new.req_id for new in output.scheduled_new_reqs]
         ids = list(output.num_scheduled_tokens)
@@ -112,6 +113,7 @@ class Rig:
         if len(self._in_flight) == self._depth:
             for reply in self.scheduler.update_from_output(*self._in_flight.popleft()).values():
                 self.finished += [out.request_id for out in reply.outputs if out.finished]
+        self.step_ms.append(1000 * (time.perf_counter() - began))
         return output
 
     def drain(self, steps=5000):

@@ -52,6 +52,7 @@ class Adapter:
         self._prefilling: dict[Ticket, None] = {}
         # (output, when it was made, its shape, who gets a first token from it), until executed
         self._steps: deque[tuple[Any, float, Step, list[Ticket]]] = deque(maxlen=64)
+        self._unbooked: tuple[Any, float] | None = None
         self._executed_ms, self._turn = 0.0, 0
 
     def arrive(self, request: Any) -> None:
@@ -116,7 +117,14 @@ class Adapter:
         self._front.release()
 
     def scheduled(self, output: Any) -> None:
-        scheduler, dispatcher, now = self._scheduler, self.dispatcher, now_ms()
+        self._unbooked = output, now_ms()
+
+    def book(self) -> None:
+        """Take in the last step's admissions, and start a plan. Must precede any other call."""
+        if self._unbooked is None:
+            return
+        (output, now), self._unbooked = self._unbooked, None
+        scheduler, dispatcher = self._scheduler, self.dispatcher
         counts, requests = output.num_scheduled_tokens, scheduler.requests
         started = [requests[new.req_id] for new in output.scheduled_new_reqs]
         if self._preempted:

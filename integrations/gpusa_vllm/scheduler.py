@@ -41,6 +41,11 @@ class Scheduler(StockScheduler):
         self._safely(self.gpusa.scheduled, output)
         return output
 
+    def get_grammar_bitmask(self, *args: Any, **kwargs: Any) -> Any:
+        """The engine calls this just after it launches the model, so work here delays no launch."""
+        self._safely(self.gpusa.book)
+        return super().get_grammar_bitmask(*args, **kwargs)
+
     def update_from_output(self, scheduler_output: Any, *args: Any, **kwargs: Any) -> Any:
         self._safely(self.gpusa.executed, scheduler_output)
         return super().update_from_output(scheduler_output, *args, **kwargs)
@@ -61,6 +66,7 @@ class Scheduler(StockScheduler):
         """vLLM's queues hold every request all along, so the stock order can always take over."""
         if self._gpusa_sound:
             try:
+                self.gpusa.book()  # not every step asks for a grammar
                 method(*arguments)
             except Exception as error:
                 self._gpusa_sound = False

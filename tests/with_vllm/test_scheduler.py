@@ -378,3 +378,15 @@ def test_the_search_runs_off_the_engines_thread(make):
 def test_a_wrong_setting_stops_start_up(tiny, settings, message):
     with pytest.raises(ValueError, match=message):
         Rig(tiny, **settings)
+
+
+def test_steps_that_ask_for_no_grammar_are_booked_all_the_same(tiny):
+    rig = Rig(tiny, slots=2)
+    rig.scheduler.get_grammar_bitmask = lambda output: None  # as for a pooling model
+    for _ in range(6):
+        rig.add()
+    rig.drain()
+    adapter = rig.scheduler.gpusa
+    assert len(rig.finished) == 6 and not adapter.dispatcher.running
+    assert "default 6/6" in adapter.metrics.summary() and "0 fallbacks" in adapter.metrics.summary()
+    rig.scheduler.shutdown()
