@@ -66,8 +66,7 @@ class Annealer:
         seconds, moves = check_effort(budget_ms, steps)
         backend = backends.choose(self._backend, self._device, queue._device, len(queue))
         columns, max_batch = queue._columns, costs.batch_limit(self._max_batch, len(queue))
-        prepare(backend)
-        _compile(self._fleet is not None)
+        warm_up(backend, self._fleet is not None)
         began, device = time.monotonic(), self._device or queue._device
         seed, self._seed = self._seed, self._seed + 1
 
@@ -100,8 +99,9 @@ class Annealer:
 
 
 @cache
-def _compile(several: bool) -> None:
-    """Compile or load the code around the search, so that no budget pays for it."""
+def warm_up(backend: backends.Backend, several: bool) -> None:
+    """Compile or load the search and the code around it, so that no budget pays for that."""
+    prepare(backend)
     queue, model = Queue(1, 1), LatencyModel.preset(DEFAULT_PRESET)
     heuristics.starts(queue._columns, costs.job_table(queue._columns, model, 1), 1)
     heuristics.sjf(queue, model, 1)

@@ -24,6 +24,8 @@ from gpusa.tempering import Ladder
 # HOT * (moves per job / 1000) ** HOT_GROWTH: a short one must not melt its start.
 HOT, HOT_GROWTH, HOTTEST = 0.17, 0.4, 0.3
 COOLED = 0.07  # the last temperature is COOLED ** 2 of the first
+STARTS = 3  # the best few share the chains, since they often end in different places
+TWO_CHAINS = Settings(chains=2)
 GOLDEN = (math.sqrt(5) - 1) / 2  # steps of this size spread the window cuts evenly
 
 
@@ -32,12 +34,12 @@ def prepare(backend: Backend) -> None:
     """Compile or load every kernel, once a process, so that no budget pays for it."""
     jobs, terms = np.ones((1, 4, col.JOB_COLUMNS)), np.array([[4.0, 2, 0, 0, 0]])
     problem = Problem(torch.from_numpy(jobs), torch.from_numpy(terms), 1.0)
-    plans = np.concatenate((cpu.build(problem, 1, 0.0), cpu.cuts(problem, 1, 0)), 1)
+    plans = np.concatenate((cpu.build(problem, 1, 0.0), cpu.beam(problem, 1, 1, 1, 0.0)), 1)
     batch = torch.from_numpy(cpu.rank(problem, plans, 2)[0]).to(backend.device)
     adapt(plans[0, 0].astype(np.int64), 2)
     sent = backend.send(problem)
     for width in backend.kernels.WIDTHS:
-        shape = Shape(2, 0, 2, 2, stride=2, width=width, recipes=0, building=0, cuts=0, steps=0)
+        shape = Shape(2, 0, 2, 2, stride=2, width=width, recipes=0, building=0, beam=None, steps=0)
         _anneal(sent, batch, sent.jobs.new_ones(1, 2), Effort(0.0, 0), backend, shape, 0)
 
 
@@ -55,24 +57,26 @@ def search(
     """
     now = time.monotonic()
     seconds = effort.deadline - now if effort.deadline else None
-    sizes = *problem.jobs.shape[:2], int(problem.terms.numpy()[:, col.MAX_BATCH].max())
-    if sizes[1] < 2 or (effort.steps if seconds is None else seconds) <= 0:
+    groups, count, _ = problem.jobs.shape
+    sizes = groups, count, int(problem.terms.numpy()[:, col.MAX_BATCH].max())
+    if seconds is not None and (steps := shapes.least_steps(backend, sizes, seconds)):
+        effort, seconds, settings = Effort(0.0, steps), None, TWO_CHAINS
+    if count < 2 or (effort.steps if seconds is None else seconds) <= 0:
         return cpu.rank(problem, starts, 1)[0][:, 0]
 
-    shape = shapes.choose(backend, settings, sizes, seconds, effort.steps)  # type: ignore[arg-type]
+    shape = shapes.choose(backend, settings, sizes, seconds, effort.steps)
     if shape.recipes:
         until = 0.0 if seconds is None else now + shape.building * seconds
         starts = np.concatenate((starts, cpu.build(problem, shape.recipes, until)), 1)
-    ranked, met = cpu.rank(problem, starts, 3)
+    if shape.beam:
+        until = 0.0 if seconds is None else now + shapes.BUILD_SHARES[1] * seconds
+        starts = np.concatenate((starts, cpu.beam(problem, *shape.beam, until)), 1)
+    ranked, met = cpu.rank(problem, starts, STARTS)
     if effort.deadline and time.monotonic() >= effort.deadline:
         return ranked[:, 0]
-    # The best few starts share the chains, since they often end in different places.
-    batch = np.ascontiguousarray(ranked[:, np.arange(shape.chains) // 2 % ranked.shape[1]])
-    if shape.cuts:
-        cuts = cpu.cuts(problem, shape.cuts, seed)
-        batch[:, 1::2] = cuts[:, np.arange(shape.chains // 2) % shape.cuts]
-    hot = min(HOT * (shape.steps / sizes[1] / 1000) ** HOT_GROWTH + 1e-3, HOTTEST)
-    scale, sent = (hot / np.maximum(met, 0.7 * sizes[1]))[:, None], backend.send(problem)
+    batch = np.ascontiguousarray(ranked[:, np.arange(shape.chains) % ranked.shape[1]])
+    hot = min(HOT * (shape.steps / count / 1000) ** HOT_GROWTH + 1e-3, HOTTEST)
+    scale, sent = (hot / np.maximum(met, 0.7 * count))[:, None], backend.send(problem)
 
     def cool(batch: Array, effort: Effort, seed: int) -> Array:
         heat = torch.from_numpy(scale.repeat(batch.shape[1], 1)).to(sent.jobs)

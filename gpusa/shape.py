@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from gpusa_kernels.cpu import LANE_SECONDS
+from gpusa_kernels.cpu.beam import OUTLOOKS
 from gpusa_kernels.cpu.starts import RECIPES
 from gpusa_kernels.cpu.threads import CORES
 
@@ -21,11 +22,20 @@ ROUND_SECONDS = 2e-3  # a round costs about a tenth of this outside the kernel
 BUILD_SECONDS = 1.4e-6  # for each job of a greedy start
 BUILD_SHARES = 0.2, 0.8  # of a budget: the usual, and the most where one start needs more
 HURRIED = 2.5  # a search with less than 1 / HURRIED of one start's time has no starts or windows
-CUT_JOBS, CUT_WORK = 160, 100_000  # limits on N and on N * max_batch ** 2 for starts from cuts
+BEAM_SECONDS = 3.5e-8  # for each job, each time that the beam tries a batch size
+BEAM_SHARE, BEAM_WIDTH = 0.4, 16  # its share of the effort, and the most partial plans a level
+BEAM_JOBS = 96  # beyond this, the time earns more in annealing
+TINY_JOBS, TINY_STEPS = 16, 60  # the most jobs in a tiny problem, and its least steps for each
 LADDER_CHAINS = 32  # from this many chains, they form tempering ladders
 SHARED_FROM = 600  # jobs from which the cores share one plan, not take one each
 WINDOW_BATCHES = 192  # an accepted move on the CPU costs a pass over its window's batches
 MAX_SLOTS = 1 << 22  # jobs over all chains that a default may hold, which bounds memory
+
+
+class Beam(NamedTuple):
+    outlooks: int  # searches
+    width: int
+    grain: int  # the step between batch sizes
 
 
 class Shape(NamedTuple):
@@ -37,7 +47,7 @@ class Shape(NamedTuple):
     width: int
     recipes: int  # starting plans to build greedily
     building: float  # the share of a time budget that they may take
-    cuts: int  # starting plans made by cutting cost order
+    beam: Beam | None
     steps: float  # expected of each chain
 
 
@@ -51,6 +61,17 @@ class _Fit(NamedTuple):
     speed: float  # steps a second of each of those
 
 
+def least_steps(backend: Backend, sizes: tuple[int, int, int], seconds: float) -> int:
+    """If not 0, search for this many steps and not by the clock.
+
+    The calls around a tiny search take longer than its moves, so it would use a short budget up
+    and have moved nothing.
+    """
+    groups, count, _ = sizes
+    tiny = backend.name == "cpu" and count <= TINY_JOBS and groups * count <= 4 * TINY_JOBS
+    return TINY_STEPS * count if tiny and seconds < 2 * LANE_SECONDS else 0
+
+
 def choose(
     backend: Backend,
     settings: Settings,
@@ -59,7 +80,7 @@ def choose(
     steps: int,
 ) -> Shape:
     """`sizes` is (problems, jobs, max_batch). Given `steps`, nothing depends on the machine."""
-    groups, count, max_batch = sizes
+    groups, count, _ = sizes
     seconds = seconds and max(seconds, 0.0)
     if backend.name == "cpu":
         fit = _fit_cpu(sizes, seconds, settings.chains)
@@ -85,10 +106,26 @@ def choose(
     if building > BUILD_SHARES[0]:  # one start for each core
         recipes = 0 if building > HURRIED else min(recipes, CORES)
     building = min(max(building, BUILD_SHARES[0]), BUILD_SHARES[1])
-    cutting = max_batch > 1 and count <= CUT_JOBS and count * max_batch**2 <= CUT_WORK
-    cuts = min(chains // 2, 16) if cutting else 0
+    if seconds is None:
+        beam = _fit_beam(sizes, steps * chains / CPU_STEPS_PER_SECOND, 2)
+    else:
+        beam = _fit_beam(sizes, seconds - LANE_SECONDS, CORES)
     windows = fit.stride, fit.width
-    return Shape(chains, finalists, rungs, rounds, *windows, recipes, building, cuts, expected)
+    return Shape(chains, finalists, rungs, rounds, *windows, recipes, building, beam, expected)
+
+
+def _fit_beam(sizes: tuple[int, int, int], seconds: float, cores: int) -> Beam | None:
+    """The finest beam search that the time allows."""
+    groups, count, max_batch = sizes
+    outlooks = max(1, min(len(OUTLOOKS), cores // groups))
+    # Small queues and small batches cost more for their size.
+    each = BEAM_SECONDS * count * max(count, 20) * max(max_batch, count / 32)
+    each *= -(-groups * outlooks // cores)
+    affordable = BEAM_SHARE * seconds / each
+    if max_batch == 1 or count > BEAM_JOBS or affordable < (1 if max_batch < 8 else 1 / 4):
+        return None
+    grain = math.ceil(affordable**-0.5)
+    return Beam(outlooks, min(max(int(affordable * grain**2), 1), BEAM_WIDTH), grain)
 
 
 def _fit_cpu(sizes: tuple[int, int, int], seconds: float | None, chains: int | None) -> _Fit:

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 
 from gpusa import backends, checks
+from gpusa.annealer import warm_up
 from gpusa.cli.shell import say
 from gpusa.latency import DEFAULT_PRESET
 from gpusa.online.options import Options
 from gpusa.readers.text import read_text
-from gpusa.search import prepare
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
@@ -99,14 +99,16 @@ def check_writable(path: str) -> None:
         raise ValueError(f"{path}: cannot write a file there")
 
 
-def load_kernels(name: str, device: str | None, size: int) -> backends.Backend:
+def load_kernels(
+    name: str, device: str | None, size: int, several: bool = False
+) -> backends.Backend:
     """Get the backend ready, and say why if that takes a while."""
     where = None if device is None else backends.find_device(device)
     backend = backends.choose(name, where, torch.device("cpu"), size)
     notice = threading.Timer(4, say, ["compiling the kernels; they are cached for the next run"])
     notice.start()
     try:
-        prepare(backend)
+        warm_up(backend, several)
     finally:
         notice.cancel()
     return backend

@@ -44,7 +44,7 @@ def run(options: argparse.Namespace) -> None:
     ] * count
     engines = fleet.Fleet.of(instances, model, max_batch, options.assign)
     queue = read_for(options.queue, engines)
-    backend = flags.load_kernels(options.backend, options.device, len(queue))
+    backend = flags.load_kernels(options.backend, options.device, len(queue), count > 1)
 
     began, keywords = time.monotonic(), flags.search_keywords(options)
     if count > 1:

@@ -157,3 +157,12 @@ def test_a_hurried_search_still_gives_a_true_plan(model, budget_ms):
     assert sorted(plan.order.tolist()) == list(range(3000))
     assert plan.g == pytest.approx(oracle.g(queue, model, plan.batches()))
     assert plan.g >= baselines.sjf(queue, model, 16).g
+
+
+def test_a_tiny_queue_is_searched_however_short_the_budget(model):
+    shares = []
+    for seed in range(60):
+        queue, max_batch = oracle.random_queue(4 + seed % 5, seed), 1 + seed % 4
+        if best := baselines.exact(queue, model, max_batch).g:
+            shares.append(schedule(queue, model, max_batch, budget_ms=0).g / best)
+    assert np.mean(shares) > 0.995

@@ -18,8 +18,35 @@ def assert_valid(plan, max_batch):
 @pytest.mark.parametrize("deadline", [0.0, 1e-9])
 def test_built_plans_are_valid(count, max_batch, deadline):
     problem, _ = verify.sample(count, max_batch, 1)
-    for plan in (*cpu.build(problem, len(RECIPES), deadline)[0], *cpu.cuts(problem, 3, 1)[0]):
+    for plan in cpu.build(problem, len(RECIPES), deadline)[0]:
         assert_valid(plan, max_batch)
+
+
+@pytest.mark.parametrize("count, max_batch", [(1, 1), (2, 5), (5, 5), (33, 4), (96, 2), (70, 21)])
+@pytest.mark.parametrize("width, grain", [(1, 1), (16, 1), (3, 2)])
+@pytest.mark.parametrize("deadline", [0.0, 1e-9])
+def test_beam_plans_are_valid(count, max_batch, width, grain, deadline):
+    problem, _ = verify.sample(count, max_batch, 1)
+    plans = cpu.beam(problem, 2, width, grain, deadline)[0]
+    assert plans.shape == (2 * width, count)
+    for plan in plans:
+        assert_valid(plan, max_batch)
+
+
+def test_the_beam_beats_the_greedy_start():
+    problem, _ = verify.sample(64, 8, 1)
+    beam, greedy = (
+        torch.div(*cpu.score(problem, torch.from_numpy(plans))).max()
+        for plans in (cpu.beam(problem, 2, 2, 1, 0.0), cpu.build(problem, len(RECIPES), 0.0))
+    )
+    assert beam > 1.02 * greedy
+
+
+def test_ranking_puts_repeats_last():
+    problem, _ = verify.sample(40, 4, 1)
+    good = np.arange(40, dtype=np.int32) // 4
+    ranked, _ = cpu.rank(problem, np.array([[good[::-1], good, good]]), 3)
+    assert np.array_equal(ranked[0], [good, good[::-1], good])
 
 
 def test_the_greedy_start_beats_shortest_first():

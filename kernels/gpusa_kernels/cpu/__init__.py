@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from gpusa_kernels.cpu import windows
+from gpusa_kernels.cpu.beam import OUTLOOKS, beam_rows
 from gpusa_kernels.cpu.jit import Array
 from gpusa_kernels.cpu.scoring import rank_plans, score_rows
-from gpusa_kernels.cpu.starts import RECIPES, build_rows, cut
+from gpusa_kernels.cpu.starts import RECIPES, build_rows
 from gpusa_kernels.cpu.stepping import anneal_rows
 from gpusa_kernels.cpu.threads import spread
 from gpusa_kernels.problem import Problem, Sweep
@@ -17,7 +18,7 @@ from gpusa_kernels.problem import Problem, Sweep
 WIDTHS = (4,)
 
 # Less work than this is done before another thread has woken.
-LANE_SECONDS, LANE_STEPS, LANE_JOBS, LANE_BUILDS = 4e-4, 10_000, 50_000, 500
+LANE_SECONDS, LANE_STEPS, LANE_JOBS, LANE_BUILDS, LANE_BEAMS = 4e-4, 10_000, 50_000, 500, 50
 
 
 def score(problem: Problem, batch: Tensor) -> tuple[Tensor, Tensor]:
@@ -68,11 +69,16 @@ def build(problem: Problem, recipes: int, deadline: float) -> Array:
     return batch
 
 
-def cuts(problem: Problem, plans: int, seed: int) -> Array:
-    """Starting plans [P, plans, N] in cost order, with varied batch sizes."""
-    return cut(problem.jobs.numpy(), problem.terms.numpy(), problem.weight, plans, seed % 2**31)
+def beam(problem: Problem, outlooks: int, width: int, grain: int, deadline: float) -> Array:
+    """Starting plans [P, outlooks * width, N] by beam search."""
+    groups, count, _ = problem.jobs.shape
+    batch = np.zeros((groups, outlooks, width, count), np.int32)
+    arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, OUTLOOKS[:outlooks]
+    lanes = min(groups * outlooks, batch.size // LANE_BEAMS)
+    spread(beam_rows, lanes, *arrays, grain, deadline, batch)
+    return batch.reshape(groups, -1, count)
 
 
 def rank(problem: Problem, batch: Array, keep: int) -> tuple[Array, Array]:
-    """The best `keep` of the plans `batch` [P, C, N] in order, and the best one's met [P]."""
+    """The best `keep` of `batch` [P, C, N] in order, repeats last, and the best one's met [P]."""
     return rank_plans(problem.jobs.numpy(), problem.terms.numpy(), problem.weight, batch, keep)

@@ -19,6 +19,8 @@ from gpusa_kernels.problem import (
     TINY,
 )
 
+REPEAT = 1e6  # more than any difference in energy
+
 
 @inlined
 def cost(jobs: Array, i: int, size: float) -> float:
@@ -91,6 +93,9 @@ def rank_plans(
             best = 0
             for c in range(plans):
                 best = c if energies[c] < energies[best] else best
+            lowest = energies[best]
+            for c in range(plans):  # its equals go behind all that differ
+                energies[c] += REPEAT * (energies[c] == lowest)
             energies[best] = FOREVER
             best_met[p] = best_met[p] if place else met[best]
             for i in range(count):

@@ -6,7 +6,7 @@ should run early. The greedy builder finds such batches; annealing then tightens
 
 import numpy as np
 
-from gpusa_kernels.cpu.jit import Array, compiled, hot, inlined, mix, monotonic, unsigned
+from gpusa_kernels.cpu.jit import Array, compiled, hot, inlined, monotonic, unsigned
 from gpusa_kernels.cpu.scoring import cost, energy, latest, score_plan
 from gpusa_kernels.problem import COST_SLOPE, COUNT, FOREVER, MAX_BATCH, MAX_SIZE, PRICE
 
@@ -25,7 +25,6 @@ RECIPES = np.array(
         (1.5, 0.06, 1.2, 1),
     ]
 )
-CUT_NOISE = 0.6  # scale of the random charge on a batch, in met jobs
 SCANS = 160  # a pass over the waiting jobs takes several batches at once to stay within this
 
 
@@ -45,14 +44,14 @@ def build_rows(
         r, p = divmod(row, len(terms))
         count = int(terms[p, COUNT])
         if count:
-            size, worth = _even_cut(jobs[p], terms[p], weight, batch[p, r])
+            size, worth = even_cut(jobs[p], terms[p], weight, batch[p, r])
             scratch = np.arange(count), np.empty(count + 1), np.empty((2, count), np.int64)
             _greedy(jobs[p], terms[p], size, worth, recipes[r], deadline, scratch, batch[p, r])
     return 0
 
 
 @compiled
-def _even_cut(jobs: Array, terms: Array, weight: float, batch: Array) -> tuple[int, float]:
+def even_cut(jobs: Array, terms: Array, weight: float, batch: Array) -> tuple[int, float]:
     """The best single batch size for cost order, and the total that a met job is worth there."""
     count, size = int(terms[COUNT]), int(terms[MAX_BATCH])
     lowest, best, worth, misses = FOREVER, size, 0.0, 0
@@ -181,42 +180,6 @@ def _greedy(
         left = kept
     for k in range(left):
         batch[waiting[k]] = number + k // usual
-
-
-@compiled
-def cut(jobs: Array, terms: Array, weight: float, plans: int, seed: int) -> Array:
-    """`plans` ways [P, plans, N] to cut cost order into batches. Takes N * max_batch ** 2 each.
-
-    A chain seldom changes how many batches it has, as opening one costs a whole batch's length
-    before it saves anything. So chains start from different cuts: dynamic programming finds the
-    one with the least total, and all but the first do so with random charges on the batches.
-    """
-    batch = np.zeros((len(terms), plans, jobs.shape[1]), np.int32)
-    rest, size = np.zeros(jobs.shape[1] + 1), np.ones(jobs.shape[1], np.int64)
-    for p in range(len(terms)):
-        count, own = int(terms[p, COUNT]), jobs[p]
-        worth = _even_cut(own, terms[p], weight, batch[p, 0])[1] if count else 0.0
-        rest[count] = 0.0
-        for c in range(plans):
-            for k in range(count - 1, -1, -1):
-                rest[k] = FOREVER
-                for b in range(1, min(int(terms[p, MAX_BATCH]), count - k) + 1):
-                    total, length = rest[k + b], 0.0
-                    for i in range(k, k + b):
-                        length = max(length, cost(own, i, b))
-                        total += cost(own, i, b) + 0.5 * worth * (b > own[i, MAX_SIZE])
-                    total += length * (count - k - b + terms[p, PRICE])
-                    if c:
-                        chance = (mix(mix(seed + c) + 1024 * k + b) + 0.5) / 2**32
-                        total += CUT_NOISE * worth * np.log(-np.log(chance))
-                    if total < rest[k]:
-                        rest[k], size[k] = total, b
-            k = number = 0
-            while k < count:
-                for i in range(k, k + size[k]):
-                    batch[p, c, i] = number
-                k, number = k + size[k], number + 1
-    return batch
 
 
 @compiled
