@@ -17,7 +17,7 @@ from gpusa.online.timing import Timing
 
 TIMEOUT_MS = 3000.0  # a plan that takes longer is given up
 RETRY_MS = 1000.0  # after a plan has failed
-REST = 4  # after a plan, the worker leaves the CPU and the GIL alone for this many times as long
+REST = 9  # after a plan, the worker leaves the CPU and the GIL alone for this many times as long
 REST_EACH_MS = 0.4  # and this for each waiting request: the engine's thread copies every one
 
 Job = tuple[Callable[[], Planned], Future[tuple[Planned, float]]]
