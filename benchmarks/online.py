@@ -17,7 +17,7 @@ RIVALS = {name: (name, Setup()) for name in POLICIES if name != "anneal"} | {
 }
 OURS = {
     "anneal": ("anneal", Setup()),
-    "anneal, weight 4": ("anneal", Setup(Options(attainment_weight=4))),
+    "anneal, weight 8": ("anneal", Setup(Options(attainment_weight=8))),
     "anneal, gaussian lengths": ("anneal", Setup(Options(length_model="gaussian"))),
     "anneal, 0 steps": ("anneal", Setup(Options(steps=0))),
     "sjf with gathering": (policies.sjf, Setup()),

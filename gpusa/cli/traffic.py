@@ -84,7 +84,7 @@ def number(flag: str, text: str) -> float:
 
 def print_report(reports: Mapping[str, Mapping[str, Any]]) -> None:
     first = next(iter(reports.values()))
-    classes, planned = list(first["class_attainment"]), "mean_planning_ms" in first
+    classes, planned = list(first["class_attainment"]), "median_planning_ms" in first
     header = ["policy", "G (1/s)", "attainment", *classes, "mean e2e (s)", "p99 (s)", "finished"]
     rows = [
         [
@@ -93,7 +93,7 @@ def print_report(reports: Mapping[str, Mapping[str, Any]]) -> None:
             *(f"{x:.1%}" for x in (report["attainment"], *report["class_attainment"].values())),
             *(f"{report[key] / 1000:.2f}" for key in ("mean_e2e_ms", "p99_e2e_ms")),
             f"{report['finished']}/{report['requests']}",
-            *([f"{report['mean_planning_ms']:.2f}"] if planned else []),
+            *([f"{report['median_planning_ms']:.2f}"] if planned else []),
         ]
         for name, report in reports.items()
     ]

@@ -28,7 +28,7 @@ FINALISTS = 2  # limits for which an order is annealed
 
 # Time that a low limit wastes delays requests that have yet to arrive, all through the busy
 # period. So a rollout takes in arrivals: this many, and more for each request now waiting.
-FORECAST, FORECAST_EACH, FORECAST_MOST = 180, 3, 600
+FORECAST, FORECAST_EACH, FORECAST_MOST = 400, 3, 600
 BURST = 12  # the rate of this many last arrivals fades into the usual one
 TICKS_PER_REQUEST = 22
 HOLDS = 0.3, 2.0  # how long a limit is tried for, in mean output lengths
