@@ -1,6 +1,7 @@
 """Several instances: the gain in simulation, the assignment rules, and the time to plan."""
 
-from statistics import fmean, median
+from functools import partial
+from statistics import fmean
 
 import numpy as np
 from common import MODEL, arguments, azure_mix, geomean, in_parallel, paper_queue, timed
@@ -86,21 +87,21 @@ def planning_time(folder, max_batch):
     when each is repeated in a row. The time is of the least budget that reaches the optimum."""
     queues = [paper_queue(folder, 10, seed) for seed in range(20)]
     optima = [baselines.exact(queue, MODEL, max_batch).g for queue in queues]
-    row = [max_batch]
-    for count in range(1, 5):
-        copies = [
-            gpusa.Queue(**q._columns.take(np.arange(10).repeat(count))._asdict()) for q in queues
-        ]
-        options = {"instances": count, "assign": "memory"} if count > 1 else {}
+
+    def least(count):
+        rows, options = np.arange(10).repeat(count), {"instances": count, "assign": "memory"}
+        copies = [gpusa.Queue(**queue._columns.take(rows)._asdict()) for queue in queues]
         for budget in 0.3 * 1.15 ** np.arange(40):
-            runs = [
-                timed(gpusa.schedule, q, MODEL, max_batch, budget_ms=budget, **options)
-                for q in copies * 3
-            ]
-            if fmean(plan.g / g for (plan, _), g in zip(runs, optima * 3, strict=True)) >= 0.999:
-                break
-        row.append(median(ms for _, ms in runs))
-    return [max_batch, *(f"{ms:.2f}" for ms in row[1:]), f"{row[4] / row[1]:.2f}"]
+            plan = partial(gpusa.schedule, budget_ms=budget, **(options if count > 1 else {}))
+            calls = [partial(plan, copy, MODEL, max_batch) for copy in copies]
+            if fmean(call().g / g for call, g in zip(calls, optima, strict=True)) >= 0.999:
+                return calls
+        raise RuntimeError(f"{count} instances never reach the optimum")
+
+    # In turn, so that the machine's changes of speed fall on all counts alike.
+    turns = list(zip(*map(least, range(1, 5)), strict=True)) * 10
+    times = np.median([[timed(call)[1] for call in turn] for turn in turns], 0)
+    return [max_batch, *(f"{ms:.2f}" for ms in times), f"{times[3] / times[0]:.2f}"]
 
 
 if __name__ == "__main__":

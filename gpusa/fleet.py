@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from gpusa_kernels import cpu
 from gpusa_kernels import problem as col
 from gpusa_kernels.cpu.jit import compiled
+from gpusa_kernels.cpu.scoring import score_plan
 from gpusa_kernels.problem import Problem
 
 from gpusa import checks, costs
@@ -23,7 +23,8 @@ RULES = "work", "memory"
 
 
 class Fleet(NamedTuple):
-    models: list[LatencyModel]
+    models: list[LatencyModel]  # distinct
+    kind: Array  # [K] each instance's place in `models`
     max_batch: Array  # [K]
     kv_tokens: Array  # [K]
     rule: str
@@ -40,8 +41,11 @@ class Fleet(NamedTuple):
             raise ValueError(f"instances must be a count, or 1 to {MAX_INSTANCES} gpusa.Instance")
         if rule not in RULES:
             raise ValueError(f"assign must be one of {', '.join(RULES)}, not {rule!r}")
+        kinds: dict[LatencyModel, int] = {}
+        kind = [kinds.setdefault(instance.model or model, len(kinds)) for instance in instances]
         return cls(
-            [instance.model or model for instance in instances],
+            list(kinds),
+            np.array(kind),
             np.array(
                 [min(instance.max_batch or max_batch, MAX_REQUESTS) for instance in instances]
             ),
@@ -58,57 +62,84 @@ def plan_fleet(
     device: torch.device | None = None,
 ) -> Plan:
     """`improve` takes the instances' problems and starting plans, and returns a plan for each."""
-    count, groups = len(queue.input_len), len(fleet.models)
     home, jobs, limit = assign(queue, fleet)
+    rows, ranks = heuristics.starts(queue, jobs, limit[home], 1)
+    table, terms, starts, members = _lay_out(jobs, home, limit, rows, ranks, queue.waited_ms)
+    found = improve(Problem(torch.from_numpy(table), torch.from_numpy(terms), weight), starts)
+    numbers, homes = _number_through(np.ascontiguousarray(found), members, len(rows))
+    return make_plan(queue, jobs, *from_numbers(rows, numbers), device, homes)
 
-    # Each instance's requests fill a row of a padded table, in cost order.
-    sizes, limits = np.bincount(home, minlength=groups), limit[home]
-    first = sizes.cumsum() - sizes
-    keys = heuristics.keys(queue, jobs, limits)
-    orders = np.stack([np.lexsort((key, home)) for key in keys])
-    rows, group = orders[0], home[orders[0]]
-    seat = np.arange(count) - first[group]
-    numbers = np.empty((len(keys), count), np.int32)
-    np.put_along_axis(numbers, orders, seat // limits[rows], 1)
-    table = np.zeros((groups, max(sizes.max(), 1), col.JOB_COLUMNS))
-    starts = np.zeros((groups, len(keys), table.shape[1]), np.int32)
-    table[group, seat], starts[group, :, seat] = jobs[rows], numbers[:, rows].T
+
+@compiled
+def _lay_out(
+    jobs: Array, home: Array, limit: Array, rows: Array, ranks: Array, waited_ms: Array
+) -> tuple[Array, Array, Array, Array]:
+    """One padded problem for each instance, from `rows` in cost order and their `ranks` [S, N].
+
+    Returns its jobs, terms and starts, and where each job is in `rows` [K, widest], or -1.
+    """
+    groups, sizes = len(limit), np.zeros(len(limit), np.int64)
+    for k in home:
+        sizes[k] += 1
+    width = max(sizes.max(), 1)
+    table, terms = np.zeros((groups, width, col.JOB_COLUMNS)), np.zeros((groups, col.TERM_COLUMNS))
+    starts, members = np.zeros((groups, len(ranks), width), np.int32), np.full((groups, width), -1)
+    seats, order = np.empty(len(rows), np.int64), np.empty(len(rows), np.int64)
+    for at, row in enumerate(rows):
+        k = home[row]
+        seats[at] = seat = int(terms[k, col.COUNT])
+        members[k, seat], terms[k, col.COUNT] = at, seat + 1
+        for column in range(col.JOB_COLUMNS):
+            table[k, seat, column] = jobs[row, column]
+    for s in range(len(ranks)):
+        placed = np.zeros(groups, np.int64)
+        for at in range(len(rows)):
+            order[ranks[s, at]] = at
+        for job in order:
+            k = home[rows[job]]
+            starts[k, s, seats[job]], placed[k] = placed[k] // limit[k], placed[k] + 1
 
     # G is one ratio over all instances, so each problem carries the others' scores as its base.
-    terms = np.zeros((groups, col.TERM_COLUMNS))
-    terms[:, col.COUNT], terms[:, col.MAX_BATCH] = sizes, limit
-    problem = Problem(torch.from_numpy(table), torch.from_numpy(terms), weight)
-    met, total = (
-        t.numpy()[:, 0] for t in cpu.score(problem, torch.from_numpy(starts[:, :1].copy()))
-    )
-    terms[:, col.BASE_MET] = met.sum() - met
-    terms[:, col.BASE_TOTAL] = total.sum() - total + queue.waited_ms.sum()
+    scores = [score_plan(table[k], terms[k], starts[k, 0]) for k in range(groups)]
+    all_met, all_total = 0.0, waited_ms.sum()
+    for met, total in scores:
+        all_met, all_total = all_met + met, all_total + total
+    for k, (met, total) in enumerate(scores):
+        terms[k, col.MAX_BATCH] = limit[k]
+        terms[k, col.BASE_MET], terms[k, col.BASE_TOTAL] = all_met - met, all_total - total
+    return table, terms, starts, members
 
-    found = improve(problem, starts)
-    batches = (found.max(1) + 1) * (sizes > 0)
-    order, batch_sizes = from_numbers(
-        rows, found[group, seat] + (batches.cumsum() - batches)[group]
-    )
-    return make_plan(queue, jobs, order, batch_sizes, device, np.arange(groups).repeat(batches))
+
+@compiled
+def _number_through(found: Array, members: Array, count: int) -> tuple[Array, Array]:
+    """Batch numbers [N] that run on from one instance to the next, and each batch's instance."""
+    numbers, homes, batches = np.empty(count, np.int64), np.empty(count, np.int64), 0
+    for k in range(len(members)):
+        before = batches
+        for seat, at in enumerate(members[k]):
+            if at >= 0:
+                numbers[at] = number = before + found[k, seat]
+                homes[number], batches = k, max(batches, number + 1)
+    return numbers, homes[:batches]
 
 
 def assign(queue: Columns, fleet: Fleet) -> tuple[Array, Array, Array]:
     """Each request's instance [N] and job there [N, JOB_COLUMNS], and the batch limits [K]."""
     tokens = queue.input_len + queue.output_len
-    limit = np.minimum(fleet.max_batch, costs.batch_limit(int(fleet.max_batch.max()), len(tokens)))
+    largest = costs.batch_limit(int(fleet.max_batch.max()), len(tokens))
+    limit = np.minimum(fleet.max_batch, largest)
     if (over := tokens > fleet.kv_tokens.max()).any():
         row, most = int(over.argmax()), fleet.kv_tokens.max()
         cause = f"{tokens[row]:.0f} tokens is too large for every instance (at most {most:.0f})"
         raise RowError(row, "input_len", cause)
-    kinds = {model: number for number, model in enumerate(dict.fromkeys(fleet.models))}
-    tables = np.stack([costs.job_table(queue, model, int(limit.max())) for model in kinds])
-    kind = np.array([kinds[model] for model in fleet.models])
+    tables = np.array([costs.job_table(queue, model, largest) for model in fleet.models])
     if fleet.rule == "memory":
         home = most_memory(tokens, fleet.kv_tokens, np.zeros(len(limit)))
     else:
-        order = costs.cost(tables[0], int(limit.max())).argsort(kind="stable")
-        home = _least_work(tables, kind, order, tokens, fleet.kv_tokens, limit)
-    return home, tables[kind[home], np.arange(len(home))], limit
+        order = costs.cost(tables[0], largest).argsort(kind="stable")
+        home = _least_work(tables, fleet.kind, order, tokens, fleet.kv_tokens, limit)
+    jobs = tables[0] if len(tables) == 1 else tables[fleet.kind[home], np.arange(len(home))]
+    return home, jobs, limit
 
 
 @compiled

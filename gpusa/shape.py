@@ -106,8 +106,8 @@ def choose(
     if building > BUILD_SHARES[0]:  # one start for each core
         recipes = 0 if building > HURRIED else min(recipes, CORES)
     building = min(max(building, BUILD_SHARES[0]), BUILD_SHARES[1])
-    if seconds is None:
-        beam = _fit_beam(sizes, steps * chains / CPU_STEPS_PER_SECOND, 2)
+    if seconds is None:  # steps are for each problem, and so is the beam's share of them
+        beam = _fit_beam((1, *sizes[1:]), steps * chains / CPU_STEPS_PER_SECOND, 2)
     else:
         beam = _fit_beam(sizes, seconds - LANE_SECONDS, CORES)
     windows = fit.stride, fit.width

@@ -45,15 +45,12 @@ def edf(queue: Queue, model: LatencyModel, max_batch: int) -> Plan:
     return _sorted_plan(_latest_start, queue, model, max_batch)
 
 
-def keys(queue: Columns, jobs: Array, max_batch: Array | int) -> list[Array]:
-    """What the starting plans sort by; cost is first and arrival second."""
-    return [key(queue, jobs, max_batch) for key in (_cost, _arrival, _latest_start, _deadline)]
-
-
-def starts(queue: Columns, jobs: Array, max_batch: int) -> tuple[Array, Array]:
-    """The rows [N] in cost order, and each heuristic's batch numbers [4, N] for those rows."""
-    table = np.array(keys(queue, jobs, max_batch))
-    return _cut(table, table.argsort(), max_batch)
+def starts(queue: Columns, jobs: Array, max_batch: Array | int, cut: int) -> tuple[Array, Array]:
+    """The rows [N] in cost order, and for those rows the batch numbers [4, N] of each heuristic,
+    cut every `cut` rows. Cost order is the first and arrival order the second."""
+    keys = _cost, _arrival, _latest_start, _deadline
+    table = np.array([key(queue, jobs, max_batch) for key in keys])
+    return _cut(table, table.argsort(), cut)
 
 
 @compiled

@@ -4,7 +4,7 @@ import numpy as np
 import oracle
 import pytest
 
-from gpusa import Instance, LatencyModel, Queue, schedule, synthetic
+from gpusa import Instance, LatencyModel, Queue, baselines, schedule, synthetic
 
 
 def slower(model, factor):
@@ -49,6 +49,14 @@ def test_the_search_improves_every_instance_at_once(model):
     start, searched = (schedule(queue, model, 4, instances=4, steps=steps) for steps in (0, 20_000))
     assert searched.g > start.g
     assert sum(searched.batches(k) != start.batches(k) for k in range(4)) > 2
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_copies_of_a_queue_are_each_planned_as_well_as_one(model, seed):
+    queue = synthetic.queue(10, 4, seed)
+    copies = Queue(**queue._columns.take(np.arange(10).repeat(4))._asdict())
+    plan = schedule(copies, model, 4, instances=4, assign="memory", budget_ms=0)
+    assert plan.g == pytest.approx(baselines.exact(queue, model, 4).g, rel=0.005)
 
 
 def test_work_favours_the_faster_instance(model):
