@@ -40,10 +40,10 @@ def warm_over_cold(count, max_batch, budget_ms, device):
     annealer, ids = gpusa.Annealer(MODEL, max_batch, device=device), np.arange(count)
     for turn in range(40):
         queue = gpusa.Queue(**pool.take(ids % count)._asdict(), ids=ids)
-        warm = annealer.schedule(queue, budget_ms=budget_ms)
-        cold = gpusa.schedule(
-            queue, MODEL, max_batch, budget_ms=budget_ms, seed=turn, device=device
-        )
+        fresh = gpusa.Annealer(MODEL, max_batch, seed=turn, device=device)
+        way = (-1) ** turn  # whichever goes second finds the processor's caches filled
+        plans = [a.schedule(queue, budget_ms=budget_ms) for a in (annealer, fresh)[::way]]
+        warm, cold = plans[::way]
         ratios.append(warm.g / cold.g)
         gone = warm.batches()[0]
         ids = np.append(np.delete(ids, gone), ids.max() + 1 + np.arange(len(gone)))

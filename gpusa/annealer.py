@@ -77,7 +77,7 @@ class Annealer:
         if self._fleet:
             return fleet.plan_fleet(columns, self._fleet, self._weight, improve, device)
         jobs = costs.job_table(columns, self._model, max_batch)
-        rows, starts = heuristics.starts(columns, jobs, max_batch, max_batch)
+        rows, starts = heuristics.starts(columns, jobs, np.array([max_batch]), max_batch)
         problem = costs.single_problem(jobs.take(rows, 0), columns, max_batch, self._weight)
         effort = effort_left(began, seconds, moves)  # first: matching ids adds nothing to the end
         if (previous := self._previous(queue.ids)) is not None:
@@ -103,7 +103,7 @@ def warm_up(backend: backends.Backend, several: bool) -> None:
     """Compile or load the search and the code around it, so that no budget pays for that."""
     prepare(backend)
     queue, model = Queue(1, 1), LatencyModel.preset(DEFAULT_PRESET)
-    heuristics.starts(queue._columns, costs.job_table(queue._columns, model, 1), 1, 1)
+    heuristics.starts(queue._columns, costs.job_table(queue._columns, model, 1), np.array([1]), 1)
     heuristics.sjf(queue, model, 1)
     for rule in fleet.RULES if several else ():
         engines = fleet.Fleet.of(1, model, 1, rule)

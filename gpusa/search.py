@@ -61,6 +61,13 @@ def search(
     sizes = groups, count, int(problem.terms.numpy()[:, col.MAX_BATCH].max())
     if seconds is not None and (steps := shapes.least_steps(backend, sizes, seconds)):
         effort, seconds, settings = Effort(0.0, steps), None, TWO_CHAINS
+    if seconds is not None and (dash := shapes.dash(backend, settings, sizes, seconds)):
+        if dash.builds:
+            starts = np.concatenate((starts, cpu.build(problem, 1, effort.deadline)), 1)
+        start, met = cpu.rank(problem, starts, 1)
+        heat = _first_heat(dash.steps, count, met)
+        deadline = max(effort.deadline, time.monotonic() + dash.least)
+        return cpu.improve(problem, start, heat, Sweep(0, deadline, 1.0, COOLED, seed % 2**31))
     if count < 2 or (effort.steps if seconds is None else seconds) <= 0:
         return cpu.rank(problem, starts, 1)[0][:, 0]
 
@@ -75,8 +82,7 @@ def search(
     if effort.deadline and time.monotonic() >= effort.deadline:
         return ranked[:, 0]
     batch = np.ascontiguousarray(ranked[:, np.arange(shape.chains) % ranked.shape[1]])
-    hot = min(HOT * (shape.steps / count / 1000) ** HOT_GROWTH + 1e-3, HOTTEST)
-    scale, sent = (hot / np.maximum(met, 0.7 * count))[:, None], backend.send(problem)
+    scale, sent = _first_heat(shape.steps, count, met), backend.send(problem)
 
     def cool(batch: Array, effort: Effort, seed: int) -> Array:
         heat = torch.from_numpy(scale.repeat(batch.shape[1], 1)).to(sent.jobs)
@@ -93,6 +99,12 @@ def search(
         effort = Effort(effort.deadline, effort.steps - heats.steps)
     found = np.concatenate((ranked[:, :1], cool(batch, effort, seed)), 1)
     return cpu.rank(problem, found, 1)[0][:, 0]
+
+
+def _first_heat(steps: float, count: int, met: Array) -> Array:
+    """[P, 1] for chains of this many steps, whose starts meet `met` [P]."""
+    hot = min(HOT * (steps / count / 1000) ** HOT_GROWTH + 1e-3, HOTTEST)
+    return hot / np.maximum(met[:, None], 0.7 * count)
 
 
 def _anneal(

@@ -26,6 +26,9 @@ BEAM_SECONDS = 3.5e-8  # for each job, each time that the beam tries a batch siz
 BEAM_SHARE, BEAM_WIDTH = 0.4, 16  # its share of the effort, and the most partial plans a level
 BEAM_JOBS = 96  # beyond this, the time earns more in annealing
 TINY_JOBS, TINY_STEPS = 16, 60  # the most jobs in a tiny problem, and its least steps for each
+DASH_SECONDS = 6e-3  # less than this is better spent on one chain, unless there is a beam
+LEAST_SECONDS, LEAST_JOBS = 2e-4, 1024  # up to this many jobs are annealed for at least this long
+DASH_BUILD = 0.6  # the share of that chain's time that a greedy start may be expected to take
 LADDER_CHAINS = 32  # from this many chains, they form tempering ladders
 SHARED_FROM = 600  # jobs from which the cores share one plan, not take one each
 WINDOW_BATCHES = 192  # an accepted move on the CPU costs a pass over its window's batches
@@ -51,6 +54,14 @@ class Shape(NamedTuple):
     steps: float  # expected of each chain
 
 
+class Dash(NamedTuple):
+    """One chain on the caller's thread, for when the calls of a full search would fill the time."""
+
+    least: float  # seconds of annealing, even past the deadline
+    builds: bool  # whether a greedy start is built first
+    steps: float  # expected
+
+
 class _Fit(NamedTuple):
     """What suits a device."""
 
@@ -70,6 +81,21 @@ def least_steps(backend: Backend, sizes: tuple[int, int, int], seconds: float) -
     groups, count, _ = sizes
     tiny = backend.name == "cpu" and count <= TINY_JOBS and groups * count <= 4 * TINY_JOBS
     return TINY_STEPS * count if tiny and seconds < 2 * LANE_SECONDS else 0
+
+
+def dash(
+    backend: Backend, settings: Settings, sizes: tuple[int, int, int], seconds: float
+) -> Dash | None:
+    groups, count, max_batch = sizes
+    if backend.name != "cpu" or settings.chains or settings.temperatures or count < 2:
+        return None
+    least = LEAST_SECONDS if groups * count <= LEAST_JOBS else 0.0
+    seconds, building = max(seconds, least), BUILD_SECONDS * groups * count
+    short = 2 * LANE_SECONDS if max_batch > 1 and count <= BEAM_JOBS else DASH_SECONDS
+    if not 0 < seconds < max(short, building):
+        return None
+    builds = building < DASH_BUILD * seconds
+    return Dash(least, builds, (seconds - builds * building) * CPU_STEPS_PER_SECOND / groups)
 
 
 def choose(

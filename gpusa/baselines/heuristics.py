@@ -1,9 +1,8 @@
 """Sort by one key and fill each batch."""
 
-from collections.abc import Callable
-
 import numpy as np
 from gpusa_kernels.cpu.jit import compiled, unsigned
+from gpusa_kernels.cpu.scoring import cost, latest
 
 from gpusa import costs
 from gpusa.checks import Array
@@ -11,46 +10,41 @@ from gpusa.latency import LatencyModel
 from gpusa.plan import Plan, from_numbers, make_plan
 from gpusa.queue import Columns, Queue
 
-Key = Callable[[Columns, Array, Array | int], Array]
-
-
-def _arrival(queue: Columns, jobs: Array, max_batch: Array | int) -> Array:
-    return -queue.waited_ms
-
-
-def _cost(queue: Columns, jobs: Array, max_batch: Array | int) -> Array:
-    return costs.cost(jobs, max_batch)
-
-
-def _latest_start(queue: Columns, jobs: Array, max_batch: Array | int) -> Array:
-    return costs.latest_start(jobs, max_batch)
-
-
-def _deadline(queue: Columns, jobs: Array, max_batch: Array | int) -> Array:
-    return np.minimum(queue.slo_e2e_ms, queue.slo_ttft_ms) - queue.waited_ms
+COST, ARRIVAL, LATEST_START, DEADLINE = range(4)  # what a heuristic sorts by
 
 
 def fcfs(queue: Queue, model: LatencyModel, max_batch: int) -> Plan:
     """Longest wait first, then row order."""
-    return _sorted_plan(_arrival, queue, model, max_batch)
+    return _sorted_plan(ARRIVAL, queue, model, max_batch)
 
 
 def sjf(queue: Queue, model: LatencyModel, max_batch: int) -> Plan:
     """Shortest execution time in a full batch first."""
-    return _sorted_plan(_cost, queue, model, max_batch)
+    return _sorted_plan(COST, queue, model, max_batch)
 
 
 def edf(queue: Queue, model: LatencyModel, max_batch: int) -> Plan:
     """Earliest deadline first, a deadline being the latest on-time start in a full batch."""
-    return _sorted_plan(_latest_start, queue, model, max_batch)
+    return _sorted_plan(LATEST_START, queue, model, max_batch)
 
 
-def starts(queue: Columns, jobs: Array, max_batch: Array | int, cut: int) -> tuple[Array, Array]:
-    """The rows [N] in cost order, and for those rows the batch numbers [4, N] of each heuristic,
-    cut every `cut` rows. Cost order is the first and arrival order the second."""
-    keys = _cost, _arrival, _latest_start, _deadline
-    table = np.array([key(queue, jobs, max_batch) for key in keys])
+def starts(queue: Columns, jobs: Array, max_batch: Array, cut: int) -> tuple[Array, Array]:
+    """The rows [N] in cost order, and for those rows each heuristic's batch numbers [4, N].
+
+    `max_batch` is [1] or, where it differs by row, [N]. A new batch begins every `cut` rows.
+    """
+    table = _keys(queue.slo_e2e_ms, queue.slo_ttft_ms, queue.waited_ms, jobs, max_batch)
     return _cut(table, table.argsort(), cut)
+
+
+@compiled
+def _keys(e2e: Array, ttft: Array, waited: Array, jobs: Array, max_batch: Array) -> Array:
+    table = np.empty((4, len(jobs)))
+    for i in range(len(jobs)):
+        size = max_batch[min(i, len(max_batch) - 1)]
+        table[COST, i], table[LATEST_START, i] = cost(jobs, i, size), latest(jobs, i, size)
+        table[ARRIVAL, i], table[DEADLINE, i] = -waited[i], min(e2e[i], ttft[i]) - waited[i]
+    return table
 
 
 @compiled
@@ -77,8 +71,9 @@ def _cut(table: Array, orders: Array, max_batch: int) -> tuple[Array, Array]:
     return rows, plans
 
 
-def _sorted_plan(key: Key, queue: Queue, model: LatencyModel, max_batch: int) -> Plan:
+def _sorted_plan(key: int, queue: Queue, model: LatencyModel, max_batch: int) -> Plan:
     max_batch = costs.batch_limit(max_batch, len(queue))
     jobs = costs.job_table(queue._columns, model, max_batch)
-    order = key(queue._columns, jobs, max_batch).argsort(kind="stable")
+    *_, e2e, ttft, _, waited = queue._columns
+    order = _keys(e2e, ttft, waited, jobs, np.array([max_batch]))[key].argsort(kind="stable")
     return make_plan(queue._columns, jobs, *from_numbers(order, np.arange(len(jobs)) // max_batch))

@@ -166,3 +166,23 @@ def test_a_tiny_queue_is_searched_however_short_the_budget(model):
         if best := baselines.exact(queue, model, max_batch).g:
             shares.append(schedule(queue, model, max_batch, budget_ms=0).g / best)
     assert np.mean(shares) > 0.995
+
+
+LATE_COMPILATIONS = """
+import gc, gpusa
+from gpusa import synthetic
+model = gpusa.LatencyModel.preset("qwen2.5-7b-2xv100")
+gpusa.schedule(gpusa.Queue(1, 1), model, 1, instances=1, steps=0)
+kernels = [o for o in gc.get_objects() if type(o).__name__ == "CPUDispatcher"]
+before = [len(kernel.signatures) for kernel in kernels]
+for count in (2, 30, 300, 3000):
+    for ms in (0, 3, 20):
+        for instances in (None, 3):
+            gpusa.schedule(synthetic.queue(count, 4), model, 4, budget_ms=ms, instances=instances)
+print(any(before), [k.__name__ for k, n in zip(kernels, before) if len(k.signatures) > n])
+"""
+
+
+def test_only_the_first_call_compiles():
+    ran = subprocess.run([sys.executable, "-c", LATE_COMPILATIONS], capture_output=True, text=True)
+    assert ran.stdout == "True []\n", ran.stderr

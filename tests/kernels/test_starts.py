@@ -3,6 +3,7 @@ import pytest
 import torch
 from gpusa_kernels import cpu
 from gpusa_kernels.cpu.starts import RECIPES, adapt
+from gpusa_kernels.problem import Sweep
 
 from gpusa import verify
 
@@ -54,6 +55,19 @@ def test_the_greedy_start_beats_shortest_first():
     met, total = cpu.score(problem, torch.from_numpy(cpu.build(problem, len(RECIPES), 0.0)))
     plain_met, plain_total = cpu.score(problem, (torch.arange(1000) // 16).int()[None, None])
     assert (met / total).max() > 1.02 * plain_met / plain_total
+
+
+def test_a_lone_chain_improves_its_start_and_never_loses_it():
+    problem, _ = verify.sample(200, 8, 1)
+    start = (np.arange(200, dtype=np.int32) // 8)[None, None]
+    cool, melted = (
+        cpu.improve(problem, start, np.array([[heat]]), Sweep(20_000, 0.0, 1.0, end, 0))
+        for heat, end in ((5e-4, 0.1), (1e3, 1.0))
+    )
+    assert_valid(cool[0], 8)
+    met, total = cpu.score(problem, torch.from_numpy(np.stack((start[0], cool, melted), 1)))
+    before, cooled, kept = (met / total)[0]
+    assert cooled > 1.02 * before and kept >= before
 
 
 def test_arrivals_fill_seats_before_opening_batches():

@@ -48,6 +48,13 @@ def anneal(
     return torch.from_numpy(last), torch.from_numpy(best), sweep.steps or steps // rows
 
 
+def improve(problem: Problem, start: Array, heat: Array, sweep: Sweep) -> Array:
+    """[P, N]: `start` [P, 1, N], or the best plan of a chain from it, in the fewest calls."""
+    arrays, best = (problem.jobs.numpy(), problem.terms.numpy(), problem.weight), start.copy()
+    anneal_rows(0, 1, *arrays, start.copy(), best, heat, (*sweep,))
+    return rank_plans(*arrays, np.concatenate((start, best), 1), 1)[0][:, 0]
+
+
 def split(
     problem: Problem, batch: Tensor, stride: int, offset: int, width: int
 ) -> tuple[Problem, Tensor, Tensor]:
