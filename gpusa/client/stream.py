@@ -1,8 +1,9 @@
 """Reading an OpenAI-style event stream, as vLLM and LMDeploy send it."""
 
-import json
 from dataclasses import dataclass
 from typing import Any
+
+from pydantic_core import from_json  # faster than `json`, and a gateway reads every token
 
 MAX_EVENT_BYTES = 16 << 20
 
@@ -39,7 +40,7 @@ class Stream:
             self.finished = True
             return
         try:
-            self._take(json.loads(payload))
+            self._take(from_json(payload))
         except (AttributeError, OverflowError, RecursionError, TypeError, ValueError):
             return
 

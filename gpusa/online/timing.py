@@ -9,7 +9,7 @@ from gpusa.checks import Array
 from gpusa.latency import LatencyModel
 
 MEMORY = 512  # steps remembered of each kind, since decode-only steps would crowd out the others
-REFIT_EVERY = 64
+REFIT_EVERY = 64  # steps
 PRIOR_WEIGHT = 0.05  # of the starting model's shape, against 1 for each observed step
 OUTLIER = 5.0  # a step this many times slower than usual is a stall
 
@@ -53,18 +53,27 @@ class Timing:
         self._prior = np.array(model.prefill + model.decode)
         self._steps = np.zeros((2, MEMORY, 9))  # [has a prefill, step, features and ms]
         self._counts = [0, 0]
-        self._fitted = 0
+        self._seen = self._fitted = 0.0  # steps in all, and at the last fit
 
     def observe(self, step: Step, ms: float) -> None:
         if self._learn and 0 < ms < 1e9 and (step.prefills or step.decodes):
-            kind = int(step.prefills > 0)
-            self._steps[kind, self._counts[kind] % MEMORY] = *step.features(), ms
-            self._counts[kind] += 1
+            self._record(step.prefills > 0, (*step.features(), ms), 1)
+
+    def observe_run(self, step: Step, like_it: float, steps: float, ms: float) -> None:
+        """`steps` took `ms`: `like_it` of them were like `step`, and the rest only decoded."""
+        if self._learn and 0 < ms < 1e9 and (step.prefills or step.decodes):
+            share, plain = like_it / steps, Step(0, 0, *step[2:])
+            mean = np.dot((share, 1 - share), (step.features(), plain.features()))
+            self._record(step.prefills > 0, (*mean, ms / steps), steps)
+
+    def _record(self, prefills: bool, row: tuple[float, ...], steps: float) -> None:
+        self._steps[int(prefills), self._counts[prefills] % MEMORY] = row
+        self._counts[prefills] += 1
+        self._seen += steps
 
     def refit(self) -> LatencyModel:
-        seen = sum(self._counts)
-        if seen - self._fitted > min(REFIT_EVERY, self._fitted // 4):
-            self._fitted = seen
+        if self._seen - self._fitted > min(REFIT_EVERY, self._fitted // 4):
+            self._fitted = self._seen
             decodes, prefills = (self._steps[k, : self._counts[k]] for k in (0, 1))
             fit = _fit(self._scaled_prior(decodes, prefills), np.concatenate((decodes, prefills)))
             self.model = LatencyModel(tuple(fit[:4]), tuple(fit[4:]))

@@ -9,8 +9,8 @@ WINDOW_STEPS = 4
 class Pace:
     """Each step gives every decoding stream one token, so tokens per stream count the steps.
 
-    A window that ends in first tokens is reported as prefill steps that share those prompts, and
-    one with no prompt in flight as decode steps.
+    A window ends in first tokens, or with no prompt in flight. Its prompts are shared among the
+    steps that gave first tokens, and its other steps only decoded.
     """
 
     def __init__(self, timing: Timing, token_budget: int) -> None:
@@ -19,6 +19,7 @@ class Pace:
 
     def restart(self, now_ms: float) -> None:
         self._began_ms, self._tokens = now_ms, 0
+        self._bursts = self._burst_at = 0  # steps that gave first tokens; `_tokens` at the last
         self._streams: set[Ticket] = set()
         self._prompts: list[int] = []
 
@@ -28,6 +29,10 @@ class Pace:
         """`prefilling` says whether any prompt is still in flight."""
         if first:
             self._prompts.append(ticket.input_len)
+            self._bursts += (
+                not self._bursts or self._tokens - self._burst_at >= len(self._streams) > 0
+            )
+            self._burst_at = self._tokens
         else:
             self._streams.add(ticket)
             self._tokens += count
@@ -35,9 +40,13 @@ class Pace:
         enough = decoded >= WINDOW_STEPS
         if (enough or not prefilling) if first else (enough and not prefilling):
             prompt = sum(self._prompts)
-            steps = max(decoded, -(-prompt // self._token_budget), 1)
+            least = max(-(-prompt // self._token_budget), 1)
+            steps = max(decoded, least)
+            # A sliver of a step that only decoded would be blamed for all of the window's noise.
+            plain = steps - max(self._bursts, least)
+            prefill_steps = steps - plain if plain >= 1 else steps
             context = sum(t.input_len + t.generated for t in self._streams)
-            prefills = max(round(len(self._prompts) / steps), bool(prompt))
-            step = Step(prefills, prompt / steps, len(self._streams), context)
-            self._timing.observe(step, (now_ms - self._began_ms) / steps)
+            prefills = max(round(len(self._prompts) / prefill_steps), bool(prompt))
+            step = Step(prefills, prompt / prefill_steps, len(self._streams), context)
+            self._timing.observe_run(step, prefill_steps, steps, now_ms - self._began_ms)
             self.restart(now_ms)

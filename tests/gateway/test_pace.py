@@ -25,3 +25,19 @@ def test_streams_correct_a_model_that_is_ten_times_too_slow(model):
                 decoding = [*decoding[-(k % 12 + 1) :], fresh]
     for step in (Step(1, 600, 6, 3000), Step(0, 0, 6, 3000)):
         assert step.ms(timing.refit()) == pytest.approx(step.ms(model) / 10, rel=0.1)
+
+
+def test_a_busy_engine_is_learned_from_few_windows(model):
+    """A prompt is always in flight, so every window mixes one prefill step with decode steps."""
+    timing = Timing(model)
+    pace, now, decoding = Pace(timing, 2048), 0.0, [Ticket(None, 0.0, 500) for _ in range(20)]
+    for k in range(60):
+        slowdown, fresh = 1 + (k >= 10), Ticket(None, now, 100 + 370 * k % 900)
+        for left in reversed(range(4 + k % 5)):
+            now += slowdown * Step(not left, fresh.input_len * (not left), 20, 10_000).ms(model)
+            for ticket in decoding:
+                pace.token(ticket, 1, False, True, now)
+        pace.token(fresh, 1, True, True, now)
+        learned = timing.refit()
+    for step in (Step(1, 600, 20, 10_000), Step(0, 0, 20, 10_000)):
+        assert step.ms(learned) == pytest.approx(2 * step.ms(model), rel=0.15)
