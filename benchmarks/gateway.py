@@ -10,10 +10,11 @@ from live import servers
 
 
 def overload(engines, gateway, options):
-    capacity = live.capacity(engines, options.traces)
+    capacity, runs = live.capacity(engines, options.traces), []
     live.capacity([gateway], options.traces)  # so that it has learned the engines' speed
-    runs = []
     for part in range(options.runs):
+        # Measured only once, at a moment when the machine is slow, it would give no overload.
+        capacity = max(capacity, live.capacity(engines, options.traces))
         arrivals = live.scaled_mix(options.traces, options.requests, capacity, part, 2)
         runs.append(
             {"round-robin": live.send(engines, arrivals), "gateway": live.send([gateway], arrivals)}

@@ -21,7 +21,10 @@ from gpusa.simulation.run import Setup, simulate
 
 
 def overload(stock, hook, priority, folder, options):
-    grid, path = profiling.points((1, 4, 16, 64), (32, 128, 448)), folder / "latency.json"
+    grid = profiling.points((1, 4, 16, 64), (32, 128, 448))
+    model, quality = live.using([stock], lambda e: profiling.profile(e[0], *grid, 32, 1))
+    model.save(path := folder / "latency.json")
+    print(f"profile: {model}, {quality}")
     setup = Setup(
         Options(), str(path), slots=live.SLOTS, token_budget=live.TOKEN_BUDGET, length_error=0.0
     )
@@ -38,14 +41,9 @@ def overload(stock, hook, priority, folder, options):
     runs = []
     for part in range(options.runs):
         arrivals = live.scaled_mix(options.traces, options.requests, capacity, part)
-        plain = live.send([stock], arrivals)
-        # Between the two runs that it is to predict, since a machine's speed drifts.
-        model, quality = live.using([stock], lambda e: profiling.profile(e[0], *grid, 32, 1))
-        model.save(path)
-        print(f"profile: {model}, {quality}")
         runs.append(
             {
-                "stock": plain,
+                "stock": live.send([stock], arrivals),
                 "hook": live.send([hook], arrivals),
                 "priority, shortest first": live.send([priority], arrivals, shortest_first),
                 "stock, simulated": simulate(arrivals, "fcfs", setup),
