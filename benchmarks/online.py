@@ -26,7 +26,9 @@ OURS = {
 
 def run(task):
     folder, name, rate, part = task
-    return timed(simulate, azure_mix(folder, REQUESTS, rate, part), *(RIVALS | OURS)[name])
+    arrivals, how = azure_mix(folder, REQUESTS, rate, part), (RIVALS | OURS)[name]
+    simulate(arrivals[:30], *how)  # a first run compiles
+    return timed(simulate, arrivals, *how)
 
 
 def azure(folder):
