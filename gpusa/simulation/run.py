@@ -92,9 +92,9 @@ def simulate(
     planning = [ms for engine in fleet for ms in engine.planning_ms]
     return summarise(outcomes) | {
         "plans": len(planning),
-        "median_planning_ms": float(
-            np.median(planning or [0])
-        ),  # the first ones load compiled code
+        "mean_planning_ms": float(np.mean(planning or [0])),
+        # The first plans load compiled code, which distorts the mean of a short run.
+        "median_planning_ms": float(np.median(planning or [0])),
     }
 
 

@@ -29,9 +29,9 @@ class Pace:
         """`prefilling` says whether any prompt is still in flight."""
         if first:
             self._prompts.append(ticket.input_len)
-            self._bursts += (
-                not self._bursts or self._tokens - self._burst_at >= len(self._streams) > 0
-            )
+            stepped = self._streams and self._tokens - self._burst_at >= len(self._streams)
+            if stepped or not self._bursts:
+                self._bursts += 1
             self._burst_at = self._tokens
         else:
             self._streams.add(ticket)
