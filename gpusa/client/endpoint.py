@@ -2,7 +2,7 @@
 
 import random
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
@@ -25,6 +25,7 @@ class Timed(NamedTuple):
     input_len: int
     output_len: int
     error: str | None
+    events_ms: Sequence[float] = ()  # when each event with output came, on the clock of `sent_ms`
 
 
 def base_url(url: str) -> str:
@@ -66,8 +67,9 @@ class Endpoint:
 
     async def complete(self, input_len: int, output_len: int, **extra: Any) -> Timed:
         """A failure is reported in the result, not raised."""
-        body, stream, first = self.request(input_len, output_len, **extra), Stream(), None
-        sent = time.monotonic()
+        body, stream = self.request(input_len, output_len, **extra), Stream()
+        events: list[float] = []
+        sent = 1000 * time.monotonic()
         try:
             async with self._client.post(
                 f"{self._url}/v1/completions", json=body, allow_redirects=False
@@ -78,13 +80,13 @@ class Endpoint:
                 else:
                     async for data in response.content.iter_any():
                         stream.feed(data)
-                        first = first or (time.monotonic() if stream.chunks else None)
+                        events += [1000 * time.monotonic()] * (stream.chunks - len(events))
         except (aiohttp.ClientError, TimeoutError) as error:
             stream.error = str(error) or "timed out"
-        end = time.monotonic()
-        cause = stream.error or (None if stream.finished and first else "the stream ended early")
-        times = 1000 * sent, 1000 * ((first or end) - sent), 1000 * (end - sent)
-        return Timed(*times, stream.prompt_tokens or input_len, stream.tokens, cause)
+        end = 1000 * time.monotonic()
+        cause = stream.error or (None if stream.finished and events else "the stream ended early")
+        times = sent, (events[0] if events else end) - sent, end - sent
+        return Timed(*times, stream.prompt_tokens or input_len, stream.tokens, cause, events)
 
 
 @asynccontextmanager
