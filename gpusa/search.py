@@ -17,7 +17,7 @@ from gpusa.backends import Backend
 from gpusa.checks import Array
 from gpusa.effort import Effort
 from gpusa.settings import Settings
-from gpusa.shape import Shape
+from gpusa.shape import Beam, Dash, Shape, Starts
 from gpusa.tempering import Ladder
 
 # Temperatures are in units of 1 / met, about what one SLO is worth in -log G. A search cools from
@@ -25,7 +25,7 @@ from gpusa.tempering import Ladder
 HOT, HOT_GROWTH, HOTTEST = 0.17, 0.4, 0.3
 COOLED = 0.07  # the last temperature is COOLED ** 2 of the first
 STARTS = 3  # the best few share the chains, since they often end in different places
-TWO_CHAINS = Settings(chains=2)
+BUILDING = 0.8  # the share of a budget after which starts are cut short
 GOLDEN = (math.sqrt(5) - 1) / 2  # steps of this size spread the window cuts evenly
 
 
@@ -34,12 +34,13 @@ def prepare(backend: Backend) -> None:
     """Compile or load every kernel, once a process, so that no budget pays for it."""
     jobs, terms = np.ones((1, 4, col.JOB_COLUMNS)), np.array([[4.0, 2, 0, 0, 0]])
     problem = Problem(torch.from_numpy(jobs), torch.from_numpy(terms), 1.0)
-    plans = np.concatenate((cpu.build(problem, 1, 0.0), cpu.beam(problem, 1, 1, 1, 0.0)), 1)
+    every = Starts(1, 1, Beam(1, 1, 1))
+    plans = _add_starts(problem, np.empty((1, 0, 4), np.int32), every, 0.0)
     batch = torch.from_numpy(cpu.rank(problem, plans, 2)[0]).to(backend.device)
     adapt(plans[0, 0].astype(np.int64), 2)
     sent = backend.send(problem)
     for width in backend.kernels.WIDTHS:
-        shape = Shape(2, 0, 2, 2, stride=2, width=width, recipes=0, building=0, beam=None, steps=0)
+        shape = Shape(2, 0, 2, 2, stride=2, width=width, starts=every, steps=0)
         _anneal(sent, batch, sent.jobs.new_ones(1, 2), Effort(0.0, 0), backend, shape, 0)
 
 
@@ -59,25 +60,14 @@ def search(
     seconds = effort.deadline - now if effort.deadline else None
     groups, count, _ = problem.jobs.shape
     sizes = groups, count, int(problem.terms.numpy()[:, col.MAX_BATCH].max())
-    if seconds is not None and (steps := shapes.least_steps(backend, sizes, seconds)):
-        effort, seconds, settings = Effort(0.0, steps), None, TWO_CHAINS
     if seconds is not None and (dash := shapes.dash(backend, settings, sizes, seconds)):
-        if dash.builds:
-            starts = np.concatenate((starts, cpu.build(problem, 1, effort.deadline)), 1)
-        start, met = cpu.rank(problem, starts, 1)
-        heat = _first_heat(dash.steps, count, met)
-        deadline = max(effort.deadline, time.monotonic() + dash.least)
-        return cpu.improve(problem, start, heat, Sweep(0, deadline, 1.0, COOLED, seed % 2**31))
+        return _dash(problem, starts, dash, effort.deadline, seed)
     if count < 2 or (effort.steps if seconds is None else seconds) <= 0:
         return cpu.rank(problem, starts, 1)[0][:, 0]
 
     shape = shapes.choose(backend, settings, sizes, seconds, effort.steps)
-    if shape.recipes:
-        until = 0.0 if seconds is None else now + shape.building * seconds
-        starts = np.concatenate((starts, cpu.build(problem, shape.recipes, until)), 1)
-    if shape.beam:
-        until = 0.0 if seconds is None else now + shapes.BUILD_SHARES[1] * seconds
-        starts = np.concatenate((starts, cpu.beam(problem, *shape.beam, until)), 1)
+    until = 0.0 if seconds is None else now + BUILDING * seconds
+    starts = _add_starts(problem, starts, shape.starts, until)
     ranked, met = cpu.rank(problem, starts, STARTS)
     if effort.deadline and time.monotonic() >= effort.deadline:
         return ranked[:, 0]
@@ -99,6 +89,29 @@ def search(
         effort = Effort(effort.deadline, effort.steps - heats.steps)
     found = np.concatenate((ranked[:, :1], cool(batch, effort, seed)), 1)
     return cpu.rank(problem, found, 1)[0][:, 0]
+
+
+def _add_starts(problem: Problem, given: Array, wanted: Starts, deadline: float) -> Array:
+    plans = [given]
+    if wanted.waves:
+        plans.append(cpu.waves(problem, wanted.waves, deadline))
+    if wanted.greedy:
+        plans.append(cpu.build(problem, wanted.greedy, deadline))
+    if wanted.beam:
+        plans.append(cpu.beam(problem, *wanted.beam, deadline))
+    return np.concatenate(plans, 1)
+
+
+def _dash(problem: Problem, starts: Array, dash: Dash, deadline: float, seed: int) -> Array:
+    start, met = cpu.rank(problem, _add_starts(problem, starts, dash.starts, 0.0), 1)
+    groups, _, count = start.shape
+    steps = (deadline - time.monotonic()) * shapes.CPU_STEPS_PER_SECOND / groups
+    if steps <= dash.least:
+        steps, deadline = dash.least, 0.0
+    if not steps:
+        return start[:, 0]
+    sweep = Sweep(dash.least, deadline, 1.0, COOLED, seed % 2**31)
+    return cpu.improve(problem, start, _first_heat(steps, count, met), sweep)
 
 
 def _first_heat(steps: float, count: int, met: Array) -> Array:

@@ -31,7 +31,10 @@ class Settings:
         stored.save(path, *_FORMAT, asdict(self))
 
 
+_DEFAULTS = Settings()
+
+
 def resolve(settings: Settings | str | os.PathLike[str] | None) -> Settings:
     if settings is None:
-        return Settings()
+        return _DEFAULTS
     return settings if isinstance(settings, Settings) else Settings.load(settings)

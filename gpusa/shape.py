@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 import torch
-from gpusa_kernels.cpu import LANE_SECONDS
+from gpusa_kernels.cpu import LANE_SECONDS, WAVES
 from gpusa_kernels.cpu.beam import OUTLOOKS
 from gpusa_kernels.cpu.starts import RECIPES
 from gpusa_kernels.cpu.threads import CORES
@@ -19,16 +19,16 @@ CPU_STEPS_PER_SECOND = 1.2e7  # of one core; a rough figure that only sizes the 
 GPU_STEPS_PER_SECOND = 5e5  # of one program; an estimate from its instruction count
 TORCH_STEPS_PER_SECOND = 1e3
 ROUND_SECONDS = 2e-3  # a round costs about a tenth of this outside the kernel
-BUILD_SECONDS = 1.4e-6  # for each job of a greedy start
-BUILD_SHARES = 0.2, 0.8  # of a budget: the usual, and the most where one start needs more
-HURRIED = 2.5  # a search with less than 1 / HURRIED of one start's time has no starts or windows
+WAVE_SECONDS, WAVE_SHARE = 1e-7, 0.2  # for each job of a start in waves; their share of the effort
+GREEDY_SECONDS, GREEDY_SHARE = 1.4e-6, 0.04  # likewise; waves serve if one start would take more
+GREEDY_JOBS = 1024  # beyond this, waves lead to better plans whatever the effort
 BEAM_SECONDS = 3.5e-8  # for each job, each time that the beam tries a batch size
 BEAM_SHARE, BEAM_WIDTH = 0.4, 16  # its share of the effort, and the most partial plans a level
-BEAM_JOBS = 96  # beyond this, the time earns more in annealing
-TINY_JOBS, TINY_STEPS = 16, 60  # the most jobs in a tiny problem, and its least steps for each
-DASH_SECONDS = 6e-3  # less than this is better spent on one chain, unless there is a beam
-LEAST_SECONDS, LEAST_JOBS = 2e-4, 1024  # up to this many jobs are annealed for at least this long
-DASH_BUILD = 0.6  # the share of that chain's time that a greedy start may be expected to take
+BEAM_SIZES = 4  # the fewest batch sizes that it tries
+BEAM_JOBS = 160  # beyond this, the time earns more in annealing
+SHORT_SECONDS, SHORT_BEAM = 6e-3, 3e-3  # less is better spent on one chain; and with a beam
+SHORT_EACH = 6e-7  # so is less than this for each job, which cutting windows would take
+LEAST_JOBS, LEAST_EACH, LEAST_STEPS = 128, 100, 2400  # few jobs get steps whatever the budget
 LADDER_CHAINS = 32  # from this many chains, they form tempering ladders
 SHARED_FROM = 600  # jobs from which the cores share one plan, not take one each
 WINDOW_BATCHES = 192  # an accepted move on the CPU costs a pass over its window's batches
@@ -41,6 +41,14 @@ class Beam(NamedTuple):
     grain: int  # the step between batch sizes
 
 
+class Starts(NamedTuple):
+    """The starting plans to build, beside the heuristics."""
+
+    waves: int
+    greedy: int
+    beam: Beam | None
+
+
 class Shape(NamedTuple):
     chains: int
     finalists: int  # if not 0, the best chains of the first half go on as this many
@@ -48,18 +56,15 @@ class Shape(NamedTuple):
     rounds: int
     stride: int  # jobs between window cuts; 0 if a chain holds the whole plan
     width: int
-    recipes: int  # starting plans to build greedily
-    building: float  # the share of a time budget that they may take
-    beam: Beam | None
+    starts: Starts
     steps: float  # expected of each chain
 
 
 class Dash(NamedTuple):
     """One chain on the caller's thread, for when the calls of a full search would fill the time."""
 
-    least: float  # seconds of annealing, even past the deadline
-    builds: bool  # whether a greedy start is built first
-    steps: float  # expected
+    starts: Starts
+    least: int  # steps that it makes even past the deadline
 
 
 class _Fit(NamedTuple):
@@ -72,30 +77,19 @@ class _Fit(NamedTuple):
     speed: float  # steps a second of each of those
 
 
-def least_steps(backend: Backend, sizes: tuple[int, int, int], seconds: float) -> int:
-    """If not 0, search for this many steps and not by the clock.
-
-    The calls around a tiny search take longer than its moves, so it would use a short budget up
-    and have moved nothing.
-    """
-    groups, count, _ = sizes
-    tiny = backend.name == "cpu" and count <= TINY_JOBS and groups * count <= 4 * TINY_JOBS
-    return TINY_STEPS * count if tiny and seconds < 2 * LANE_SECONDS else 0
-
-
 def dash(
     backend: Backend, settings: Settings, sizes: tuple[int, int, int], seconds: float
 ) -> Dash | None:
-    groups, count, max_batch = sizes
+    groups, count, _ = sizes
     if backend.name != "cpu" or settings.chains or settings.temperatures or count < 2:
         return None
-    least = LEAST_SECONDS if groups * count <= LEAST_JOBS else 0.0
-    seconds, building = max(seconds, least), BUILD_SECONDS * groups * count
-    short = 2 * LANE_SECONDS if max_batch > 1 and count <= BEAM_JOBS else DASH_SECONDS
-    if not 0 < seconds < max(short, building):
+    if not _short(sizes, seconds):
         return None
-    builds = building < DASH_BUILD * seconds
-    return Dash(least, builds, (seconds - builds * building) * CPU_STEPS_PER_SECOND / groups)
+    least = min(LEAST_EACH * count, LEAST_STEPS) if groups * count <= LEAST_JOBS else 0
+    seconds = max(seconds, groups * least / CPU_STEPS_PER_SECOND)
+    if beam := _fit_beam(sizes, seconds, 1, most=1.0):
+        return Dash(Starts(0, 0, beam), least)
+    return Dash(Starts(_fit_waves(sizes, seconds), 0, None), least)
 
 
 def choose(
@@ -127,30 +121,44 @@ def choose(
     else:
         most = 48 if seconds is None else min(48, seconds / phases / ROUND_SECONDS)
         rounds = max(int(min(math.sqrt(expected / phases / count), most)), 2 if fit.stride else 1)
-    recipes = int(min(max(expected * min(chains, 4) / (40 * count), 2), len(RECIPES)))
-    building = BUILD_SECONDS * groups * count / seconds if seconds else 0.0
-    if building > BUILD_SHARES[0]:  # one start for each core
-        recipes = 0 if building > HURRIED else min(recipes, CORES)
-    building = min(max(building, BUILD_SHARES[0]), BUILD_SHARES[1])
-    if seconds is None:  # steps are for each problem, and so is the beam's share of them
-        beam = _fit_beam((1, *sizes[1:]), steps * chains / CPU_STEPS_PER_SECOND, 2)
+    greedy = int(min(max(expected * min(chains, 4) / (40 * count), 2), len(RECIPES)))
+    if seconds is None:  # steps are for each problem, and so is the starts' share of them
+        alone, worth = (1, *sizes[1:]), steps * chains / CPU_STEPS_PER_SECOND
+        waves, beam, dear = _fit_waves(alone, worth), _fit_beam(alone, worth, 2), False
     else:
-        beam = _fit_beam(sizes, seconds - LANE_SECONDS, CORES)
-    windows = fit.stride, fit.width
-    return Shape(chains, finalists, rungs, rounds, *windows, recipes, building, beam, expected)
+        waves, beam = _fit_waves(sizes, seconds), _fit_beam(sizes, seconds - LANE_SECONDS, CORES)
+        dear = GREEDY_SECONDS * groups * count > GREEDY_SHARE * seconds
+    starts = Starts(waves, 0, beam) if dear or count > GREEDY_JOBS else Starts(0, greedy, beam)
+    return Shape(chains, finalists, rungs, rounds, fit.stride, fit.width, starts, expected)
 
 
-def _fit_beam(sizes: tuple[int, int, int], seconds: float, cores: int) -> Beam | None:
-    """The finest beam search that the time allows."""
+def _short(sizes: tuple[int, int, int], seconds: float) -> bool:
+    """Whether threads and windows would cost the CPU more than they earn."""
+    groups, count, max_batch = sizes
+    least = SHORT_BEAM if max_batch > 1 and count <= BEAM_JOBS else SHORT_SECONDS
+    return seconds < max(least, SHORT_EACH * groups * count)
+
+
+def _fit_waves(sizes: tuple[int, int, int], seconds: float) -> int:
+    """Never none: one earns more than the chains would in many times as long."""
+    affordable = WAVE_SHARE * seconds / (WAVE_SECONDS * max(sizes[0] * sizes[1], 1))
+    return int(min(max(affordable, 1), len(WAVES)))
+
+
+def _fit_beam(
+    sizes: tuple[int, int, int], seconds: float, cores: int, most: float = BEAM_SHARE
+) -> Beam | None:
+    """The finest beam search within its share of the time, or else the coarsest within `most`."""
     groups, count, max_batch = sizes
     outlooks = max(1, min(len(OUTLOOKS), cores // groups))
     # Small queues and small batches cost more for their size.
     each = BEAM_SECONDS * count * max(count, 20) * max(max_batch, count / 32)
     each *= -(-groups * outlooks // cores)
-    affordable = BEAM_SHARE * seconds / each
-    if max_batch == 1 or count > BEAM_JOBS or affordable < (1 if max_batch < 8 else 1 / 4):
+    coarsest = max(max_batch // BEAM_SIZES, 1)
+    if max_batch == 1 or count > BEAM_JOBS or each / coarsest**2 > most * seconds:
         return None
-    grain = math.ceil(affordable**-0.5)
+    affordable = BEAM_SHARE * seconds / each
+    grain = min(math.ceil(affordable**-0.5), coarsest)
     return Beam(outlooks, min(max(int(affordable * grain**2), 1), BEAM_WIDTH), grain)
 
 
@@ -158,7 +166,7 @@ def _fit_cpu(sizes: tuple[int, int, int], seconds: float | None, chains: int | N
     groups, count, max_batch = sizes
     cores = 2 if seconds is None else min(CORES, int(seconds / LANE_SECONDS) + 1)
     lanes = max(1, cores // groups)
-    hurried = seconds is not None and HURRIED * seconds < BUILD_SECONDS * groups * count
+    hurried = seconds is not None and _short(sizes, seconds)
     sharing = 2 * count // SHARED_FROM if count >= SHARED_FROM and not hurried else 1
     sharing = max(1, min(sharing, lanes // (chains or 1), count // (8 * max_batch)))
     stride = min(-(-count // sharing), WINDOW_BATCHES * max_batch, 1 << 14)
@@ -168,9 +176,7 @@ def _fit_cpu(sizes: tuple[int, int, int], seconds: float | None, chains: int | N
     if seconds is None:
         each = 4 if count <= 100 else 1
     else:
-        settled = (
-            seconds * speed / (4 * count**2 + 100 * count + 1000)
-        )  # times a chain could settle
+        settled = seconds * speed / (4 * count**2 + 100 * count + 1000)  # times that a chain could
         each = max(1, round(min(settled, 1.8 * math.sqrt(settled), 32)))
     return _Fit(at_once * each, at_once, stride, stride + max_batch - 1, speed)
 

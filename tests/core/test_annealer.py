@@ -159,6 +159,16 @@ def test_a_hurried_search_still_gives_a_true_plan(model, budget_ms):
     assert plan.g >= baselines.sjf(queue, model, 16).g
 
 
+@pytest.mark.parametrize("count, max_batch", [(64, 8), (3000, 1), (3000, 16), (30_000, 32)])
+def test_no_time_at_all_still_beats_shortest_first(model, count, max_batch):
+    queues = [synthetic.queue(count, max_batch, seed) for seed in range(3)]
+    gains = [
+        schedule(queue, model, max_batch, budget_ms=0).g / baselines.sjf(queue, model, max_batch).g
+        for queue in queues
+    ]
+    assert np.mean(gains) > 1.04
+
+
 def test_a_tiny_queue_is_searched_however_short_the_budget(model):
     shares = []
     for seed in range(60):

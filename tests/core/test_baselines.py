@@ -7,6 +7,7 @@ import pytest
 
 from gpusa import Queue, baselines, costs, synthetic
 from gpusa.baselines import heuristics
+from gpusa.queue import MAX_REQUESTS
 
 
 def all_plans(rows, max_batch):
@@ -68,3 +69,15 @@ def test_starts_break_ties_by_row_as_the_heuristics_do(model, count):
     assert rows.tolist() == baselines.sjf(queue, model, 3).order.tolist()
     for plan, rule in zip(plans, (baselines.sjf, baselines.fcfs, baselines.edf), strict=False):
         assert plan.tolist() == (rule(queue, model, 3).priority[rows] // 3).tolist()
+
+
+def test_heuristics_sort_keys_of_every_sign_and_size(model):
+    rng, count = np.random.default_rng(0), MAX_REQUESTS
+    waited = rng.choice([0, 1e-9, 0.5, 1e6, 1e6 + 1e-3, 1e15], count)
+    slo = rng.choice([0, 300, 1e6, 1e12, np.inf], count)
+    queue = Queue(100, rng.integers(1, 4, count), slo_e2e_ms=slo, waited_ms=waited)
+    fcfs = baselines.fcfs(queue, model, 1).order.numpy()
+    assert np.array_equal(fcfs, np.argsort(-waited, kind="stable"))
+    latest = costs.latest_start(costs.job_table(queue._columns, model, 1), 1)
+    in_order = latest[baselines.edf(queue, model, 1).order]
+    assert in_order[0] < 0 and np.allclose(in_order, np.sort(latest), rtol=1e-10, atol=0)

@@ -13,12 +13,15 @@ from gpusa_kernels.cpu.scoring import rank_plans, score_rows
 from gpusa_kernels.cpu.starts import RECIPES, build_rows
 from gpusa_kernels.cpu.stepping import anneal_rows
 from gpusa_kernels.cpu.threads import spread
+from gpusa_kernels.cpu.waves import RECIPES as WAVES
+from gpusa_kernels.cpu.waves import wave_rows
 from gpusa_kernels.problem import Problem, Sweep
 
 WIDTHS = (4,)
 
 # Less work than this is done before another thread has woken.
 LANE_SECONDS, LANE_STEPS, LANE_JOBS, LANE_BUILDS, LANE_BEAMS = 4e-4, 10_000, 50_000, 500, 50
+LANE_WAVES = 8000
 
 
 def score(problem: Problem, batch: Tensor) -> tuple[Tensor, Tensor]:
@@ -73,6 +76,15 @@ def build(problem: Problem, recipes: int, deadline: float) -> Array:
     batch = np.zeros((groups, recipes, count), np.int32)
     arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, RECIPES[:recipes]
     spread(build_rows, min(groups * recipes, batch.size // LANE_BUILDS), *arrays, deadline, batch)
+    return batch
+
+
+def waves(problem: Problem, recipes: int, deadline: float) -> Array:
+    """Starting plans [P, recipes, N] that cost a few passes each."""
+    groups, count, _ = problem.jobs.shape
+    batch = np.zeros((groups, recipes, count), np.int32)
+    arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, WAVES[:recipes]
+    spread(wave_rows, min(groups * recipes, batch.size // LANE_WAVES), *arrays, deadline, batch)
     return batch
 
 
