@@ -1,7 +1,7 @@
 """G against time, beside everything else that a user might pick."""
 
 from pathlib import Path
-from statistics import median
+from statistics import fmean, median
 
 import rivals
 import torch
@@ -59,6 +59,25 @@ def measure(queue, max_batch):
     return curves
 
 
+def many_queues(queues=40):
+    """The closest peer again, on enough generated queues to see past the luck of a seed."""
+
+    def cell(count, max_batch, budget):
+        ratios = []
+        for seed in range(queues):
+            queue = synthetic.queue(count, max_batch, seed)
+            g, took = timed(METHODS["gpusa"], queue, max_batch, budget, seed)
+            ratios.append(g / rivals.one_chain(queue, max_batch, max(budget, took), seed))
+        return f"{fmean(ratios):.3f} ({sum(ratio < 0.999 for ratio in ratios)})"
+
+    sizes, budgets = ((20, 2), (64, 8), (128, 8), (256, 8), (512, 32), (2048, 16)), (1, 3, 10, 30)
+    print(f"G over one chain's, mean of {queues} generated queues (how many are 0.1% behind)")
+    print_table(
+        ["ms", *(f"{count}/{max_batch}" for count, max_batch in sizes)],
+        ([budget, *(cell(*size, budget) for size in sizes)] for budget in budgets),
+    )
+
+
 def draw(path, results, fcfs):
     with plots.panels(path, len(SHOWN), sharey=True) as axes:
         for axis, name in zip(axes, SHOWN, strict=True):
@@ -114,6 +133,7 @@ if __name__ == "__main__":
         if g and g > own * (1 + 1e-9)
     ]
     print("ahead of gpusa:", "; ".join(ahead) or "none")
+    many_queues()
     options.out.mkdir(exist_ok=True)
     fcfs = {
         name: baselines.fcfs(q, MODEL, b).g / baselines.sjf(q, MODEL, b).g for name, q, b in cases

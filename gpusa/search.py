@@ -22,7 +22,7 @@ from gpusa.tempering import Ladder
 
 # Temperatures are in units of 1 / met, about what one SLO is worth in -log G. A search cools from
 # HOT * (moves per job / 1000) ** HOT_GROWTH: a short one must not melt its start.
-HOT, HOT_GROWTH, HOTTEST = 0.17, 0.4, 0.3
+HOT, HOT_GROWTH, HOTTEST = 0.17, 0.4, 0.2
 COOLED = 0.07  # the last temperature is COOLED ** 2 of the first
 STARTS = 3  # the best few share the chains, since they often end in different places
 BUILDING = 0.8  # the share of a budget after which starts are cut short
