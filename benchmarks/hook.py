@@ -6,6 +6,7 @@ import os
 import random
 import time
 from collections import Counter
+from functools import partial
 from statistics import median
 
 import live
@@ -20,34 +21,41 @@ from gpusa.online.options import Options
 from gpusa.simulation.run import Setup, simulate
 
 
-def overload(stock, hook, priority, folder, options):
+def profiled(server, path):
+    """The server's latency model, and the simulator's set-up for it."""
     grid = profiling.points((1, 4, 16, 64), (32, 128, 448))
-    model, quality = live.using([stock], lambda e: profiling.profile(e[0], *grid, 32, 1))
-    model.save(path := folder / "latency.json")
+    model, quality = live.using([server], lambda e: profiling.profile(e[0], *grid, 32, 2))
+    model.save(path)
     print(f"profile: {model}, {quality}")
-    setup = Setup(
+    return model, Setup(
         Options(), str(path), slots=live.SLOTS, token_budget=live.TOKEN_BUDGET, length_error=0.0
     )
 
-    def shortest_first(arrival):
-        alone = model.prefill_ms(1, arrival.input_len) + model.decode_ms(
-            1, arrival.input_len, arrival.output_len
-        )
-        return {"priority": round(10 * alone)}
 
+def shortest_first(model, arrival):
+    inputs, outputs = arrival.input_len, arrival.output_len
+    alone = model.prefill_ms(1, inputs) + model.decode_ms(1, inputs, outputs)
+    return {"priority": round(10 * alone)}
+
+
+def overload(stock, hook, priority, folder, options):
     capacity = live.capacity([stock], options.traces)
     for server in (hook, priority):
         live.capacity([server], options.traces)  # the same warm-up for all
     runs = []
     for part in range(options.runs):
         arrivals = live.scaled_mix(options.traces, options.requests, capacity, part)
+        # Afresh for each run, since a shared machine's speed drifts from minute to minute.
+        model, setup = profiled(stock, folder / "latency.json")
         runs.append(
             {
-                "stock": live.send([stock], arrivals),
                 "hook": live.send([hook], arrivals),
-                "priority, shortest first": live.send([priority], arrivals, shortest_first),
-                "stock, simulated": simulate(arrivals, "fcfs", setup),
+                "stock": live.send([stock], arrivals),
+                "priority, shortest first": live.send(
+                    [priority], arrivals, partial(shortest_first, model)
+                ),
                 "hook, simulated": simulate(arrivals, "anneal", setup),
+                "stock, simulated": simulate(arrivals, "fcfs", setup),
             }
         )
         live.say_run(runs[-1])

@@ -20,10 +20,8 @@ import servers
 # Lengths and the token budget are a quarter of those simulated.
 SCALE, SLOTS, TOKEN_BUDGET = 4, 128, 512
 LIMITS = "--max-num-seqs", SLOTS, "--max-num-batched-tokens", TOKEN_BUDGET
-PRESET_CAPACITY, PRESET_RATE = (
-    5,
-    7,
-)  # req/s in the simulations: what the preset serves, and overload
+# Requests a second in the simulations: what the preset serves, and overload.
+PRESET_CAPACITY, PRESET_RATE = 5, 7
 
 
 @contextlib.contextmanager

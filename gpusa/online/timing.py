@@ -1,5 +1,6 @@
 """The time of one engine step, and refitting the latency model from observed steps."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -56,20 +57,20 @@ class Timing:
         self._seen = self._fitted = 0.0  # steps in all, and at the last fit
 
     def observe(self, step: Step, ms: float) -> None:
-        if self._learn and 0 < ms < 1e9 and (step.prefills or step.decodes):
-            self._record(step.prefills > 0, (*step.features(), ms), 1)
+        self._record(step, step.features(), ms, 1)
 
     def observe_run(self, step: Step, like_it: float, steps: float, ms: float) -> None:
         """`steps` took `ms`: `like_it` of them were like `step`, and the rest only decoded."""
-        if self._learn and 0 < ms < 1e9 and (step.prefills or step.decodes):
-            share, plain = like_it / steps, Step(0, 0, *step[2:])
-            mean = np.dot((share, 1 - share), (step.features(), plain.features()))
-            self._record(step.prefills > 0, (*mean, ms / steps), steps)
+        share, plain = like_it / steps, Step(0, 0, *step[2:])
+        mean = np.dot((share, 1 - share), (step.features(), plain.features()))
+        self._record(step, mean, ms / steps, steps)
 
-    def _record(self, prefills: bool, row: tuple[float, ...], steps: float) -> None:
-        self._steps[int(prefills), self._counts[prefills] % MEMORY] = row
-        self._counts[prefills] += 1
-        self._seen += steps
+    def _record(self, step: Step, features: Iterable[float], ms: float, steps: float) -> None:
+        if self._learn and 0 < ms < 1e9 and (step.prefills or step.decodes):
+            kind = int(step.prefills > 0)
+            self._steps[kind, self._counts[kind] % MEMORY] = (*features, ms)
+            self._counts[kind] += 1
+            self._seen += steps
 
     def refit(self) -> LatencyModel:
         if self._seen - self._fitted > min(REFIT_EVERY, self._fitted // 4):

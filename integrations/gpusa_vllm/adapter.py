@@ -25,9 +25,7 @@ log = init_logger("vllm.gpusa")  # under vLLM's name, so that its log settings a
 
 COMPLETED = RequestStatus.FINISHED_STOPPED, RequestStatus.FINISHED_LENGTH_CAPPED
 MOST_SPARES = 32
-CACHE_STEPS = (
-    4  # the prefix cache changes as others run; this often, one request is looked up again
-)
+CACHE_STEPS = 4  # the prefix cache changes as others run; this often, one request is looked up
 _computed = operator.attrgetter("num_computed_tokens")
 
 
@@ -166,8 +164,10 @@ class Adapter:
             made, scheduled_ms, step, ending = self._steps.popleft()
             for ticket in ending:
                 ticket.first_token_ms = ticket.first_token_ms or now
-        # With steps overlapping, one starts only when the one before it ends.
-        self.dispatcher.timing.observe(step, now - max(scheduled_ms, self._executed_ms))
+        # With steps overlapping, one starts only when the one before it ends. Without, requests
+        # that decode also wait through the engine's own work between the two.
+        began = self._executed_ms if step.decodes else max(scheduled_ms, self._executed_ms)
+        self.dispatcher.timing.observe(step, now - began)
         self._executed_ms = now
 
     def preempted(self, request: Any) -> None:

@@ -390,3 +390,13 @@ def test_steps_that_ask_for_no_grammar_are_booked_all_the_same(tiny):
     assert len(rig.finished) == 6 and not adapter.dispatcher.running
     assert "default 6/6" in adapter.metrics.summary() and "0 fallbacks" in adapter.metrics.summary()
     rig.scheduler.shutdown()
+
+
+def test_a_step_is_timed_with_the_work_around_it(make):
+    """The rig's clock moves only between steps, and an idle spell is no part of one."""
+    rig = make()
+    for _ in range(6):
+        rig.add(output=30)
+        rig.drain()
+        rig.clock.ms += 5000
+    assert rig.dispatcher.timing.refit().decode_ms(1, 47, 1) == pytest.approx(70, rel=0.05)
