@@ -81,9 +81,8 @@ def dash(
     backend: Backend, settings: Settings, sizes: tuple[int, int, int], seconds: float
 ) -> Dash | None:
     groups, count, _ = sizes
-    if backend.name != "cpu" or settings.chains or settings.temperatures or count < 2:
-        return None
-    if not _short(sizes, seconds):
+    own_shape = (settings.chains or settings.temperatures) and seconds > LANE_SECONDS
+    if backend.name != "cpu" or own_shape or count < 2 or not _short(sizes, seconds):
         return None
     least = min(LEAST_EACH * count, LEAST_STEPS) if groups * count <= LEAST_JOBS else 0
     seconds = max(seconds, groups * least / CPU_STEPS_PER_SECOND)
