@@ -178,6 +178,7 @@ if __name__ == "__main__":
                 live.start_vllm(stack, folder, name, *extra) for name, extra in flags.items()
             ]
             stock, hook, priority = (server.ready() for server in started)
+            live.spare_the_models_cores(stack, started)
             if "overload" in options.only:
                 for server in started:
                     live.capacity([server], options.traces)  # the same warm-up for all

@@ -2,11 +2,13 @@
 
 import asyncio
 import contextlib
+import os
 import sys
 import tempfile
 from pathlib import Path
 from statistics import median
 
+import psutil
 from common import azure_mix
 
 from gpusa.cli.shell import print_table, say
@@ -36,6 +38,26 @@ def start_vllm(stack, folder, name, *flags, **environment):
     return stack.enter_context(
         servers.vllm_server(folder, log, *LIMITS, "--dtype", "float32", *flags, **environment)
     )
+
+
+def spare_the_models_cores(stack, targets):
+    """Keep this process and the servers' others off the cores that vLLM binds the model to.
+
+    Otherwise taking in requests slows the model, as it would not on a device of its own.
+    """
+    family = [process for target in targets for process in target.family()]
+    models = [process for process in family if "Worker" in process.name()]
+    cores = os.sched_getaffinity(0)
+    spare = cores.difference(*(process.cpu_affinity() for process in models))
+    stack.callback(_bind, psutil.Process(), cores)
+    for process in {psutil.Process(), *family}.difference(models):
+        _bind(process, spare or cores)
+
+
+def _bind(process, cores):
+    for thread in process.threads():
+        with contextlib.suppress(ProcessLookupError):
+            os.sched_setaffinity(thread.id, cores)
 
 
 def scaled_mix(traces, requests, capacity, part, engines=1, rate=PRESET_RATE):
