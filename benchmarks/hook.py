@@ -9,11 +9,13 @@ from collections import Counter
 from functools import partial
 from statistics import median
 
+import drift
 import live
 import numpy as np
 from common import arguments
 from live import servers
 
+from gpusa import LatencyModel
 from gpusa.cli.shell import print_table
 from gpusa.client import profiling
 from gpusa.client.endpoint import session
@@ -21,15 +23,20 @@ from gpusa.online.options import Options
 from gpusa.simulation.run import Setup, simulate
 
 
-def profiled(server, path):
-    """The server's latency model, and the simulator's set-up for it."""
+def profiled(server):
     grid = profiling.points((1, 4, 16, 64), (32, 128, 448))
     model, quality = live.using([server], lambda e: profiling.profile(e[0], *grid, 32, 2))
-    model.save(path)
     print(f"profile: {model}, {quality}")
-    return model, Setup(
+    return model
+
+
+def simulated(arrivals, policy, model, folder, slowness=1.0):
+    path = folder / "latency.json"
+    LatencyModel(*slowness * np.array((model.prefill, model.decode))).save(path)
+    setup = Setup(
         Options(), str(path), slots=live.SLOTS, token_budget=live.TOKEN_BUDGET, length_error=0.0
     )
+    return simulate(arrivals, policy, setup)
 
 
 def shortest_first(model, arrival):
@@ -38,25 +45,27 @@ def shortest_first(model, arrival):
     return {"priority": round(10 * alone)}
 
 
-def overload(stock, hook, priority, folder, options):
+def paired_run(stock, hook, priority, folder, probe, arrivals):
+    """Simulations come as profiled, and again corrected for the machine's drift since then."""
+    model, usual = probe.during(profiled, stock)
+    run = {}
+    for name, server, policy in (("hook", hook, "anneal"), ("stock", stock, "fcfs")):
+        run[name], seconds = probe.during(live.send, [server], arrivals)
+        print(f"{name}: the probe took {seconds / usual:.2f} times as long as in the profile")
+        simulation = partial(simulated, arrivals, policy, model, folder)
+        run[f"{name}, simulated"] = simulation()
+        run[f"{name}, simulated with drift"] = simulation(seconds / usual)
+    by_length = partial(shortest_first, model)
+    return run | {"priority, shortest first": live.send([priority], arrivals, by_length)}
+
+
+def overload(stock, hook, priority, folder, probe, options):
     """Runs count if stock attains under half: capacity taken in a slow spell gives no overload."""
     capacity, runs, overloaded = 0.0, [], []
     for part in range(options.runs + 2):
-        # Both afresh for each run, since a shared machine's speed drifts from minute to minute.
         capacity = max(capacity, live.capacity([stock], options.traces))
         arrivals = live.scaled_mix(options.traces, options.requests, capacity, part)
-        model, setup = profiled(stock, folder / "latency.json")
-        runs.append(
-            {
-                "hook": live.send([hook], arrivals),
-                "stock": live.send([stock], arrivals),
-                "priority, shortest first": live.send(
-                    [priority], arrivals, partial(shortest_first, model)
-                ),
-                "hook, simulated": simulate(arrivals, "anneal", setup),
-                "stock, simulated": simulate(arrivals, "fcfs", setup),
-            }
-        )
+        runs.append(paired_run(stock, hook, priority, folder, probe, arrivals))
         live.say_run(runs[-1])
         overloaded = [run for run in runs if run["stock"]["attainment"] < 0.5]
         if len(overloaded) == options.runs:
@@ -178,11 +187,11 @@ if __name__ == "__main__":
                 live.start_vllm(stack, folder, name, *extra) for name, extra in flags.items()
             ]
             stock, hook, priority = (server.ready() for server in started)
-            live.spare_the_models_cores(stack, started)
+            cores = live.spare_the_models_cores(stack, started)
             if "overload" in options.only:
                 for server in started:
                     live.capacity([server], options.traces)  # the same warm-up for all
-                overload(stock, hook, priority, folder, options)
+                overload(stock, hook, priority, folder, drift.Probe(stack, cores), options)
             if "light" in options.only:
                 light_load(stock, hook)
             if "soak" in options.only:

@@ -44,6 +44,7 @@ def spare_the_models_cores(stack, targets):
     """Keep this process and the servers' others off the cores that vLLM binds the model to.
 
     Otherwise taking in requests slows the model, as it would not on a device of its own.
+    Returns the model's cores.
     """
     family = [process for target in targets for process in target.family()]
     models = [process for process in family if "Worker" in process.name()]
@@ -52,6 +53,7 @@ def spare_the_models_cores(stack, targets):
     stack.callback(_bind, psutil.Process(), cores)
     for process in {psutil.Process(), *family}.difference(models):
         _bind(process, spare or cores)
+    return cores - spare
 
 
 def _bind(process, cores):
