@@ -94,7 +94,7 @@ def draw(path, results, fcfs):
             title = f"{count:,} requests, batches of {max_batch} (FCFS: {fcfs[name]:.2f})"
             axis.set(xscale="log", xlabel="milliseconds", title=title, ylim=(0.97, None))
         axes[0].set(ylabel="G over shortest first's", ylim=(0.97, 1.25))
-        axes[2].legend(loc="upper left", fontsize=9)
+        axes[1].legend(loc="upper left", fontsize=9, ncols=2)
 
 
 def as_columns(points):
