@@ -27,6 +27,7 @@ def test_the_wheel_holds_every_module_and_plans_outside_the_checkout(tmp_path):
     assert {module for module in modules if not (site / module).exists()} == set()
 
     environment = os.environ | {"PYTHONPATH": str(site)}
+    environment.pop("NUMBA_CACHE_DIR", None)
     command = [
         site / "bin/gpusa",
         "plan",
