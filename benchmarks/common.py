@@ -64,6 +64,10 @@ def azure_mix(folder, requests, rate, part=0):
     return workload.mix(azure(folder), workload.DEMO_SLOS, requests, rate, part * requests)
 
 
+def slowed(model, factor):
+    return gpusa.LatencyModel(*factor * np.array((model.prefill, model.decode)))
+
+
 def timed(function, *arguments, **keywords):
     """(result, milliseconds)."""
     began = time.perf_counter()

@@ -12,10 +12,9 @@ from statistics import median
 import drift
 import live
 import numpy as np
-from common import arguments
+from common import arguments, slowed
 from live import servers
 
-from gpusa import LatencyModel
 from gpusa.cli.shell import print_table
 from gpusa.client import profiling
 from gpusa.client.endpoint import session
@@ -32,7 +31,7 @@ def profiled(server):
 
 def simulated(arrivals, policy, model, folder, slowness=1.0):
     path = folder / "latency.json"
-    LatencyModel(*slowness * np.array((model.prefill, model.decode))).save(path)
+    slowed(model, slowness).save(path)
     setup = Setup(
         Options(), str(path), slots=live.SLOTS, token_budget=live.TOKEN_BUDGET, length_error=0.0
     )

@@ -4,7 +4,7 @@ from functools import partial
 from statistics import fmean
 
 import numpy as np
-from common import MODEL, arguments, azure_mix, geomean, in_parallel, paper_queue, timed
+from common import MODEL, arguments, azure_mix, geomean, in_parallel, paper_queue, slowed, timed
 
 import gpusa
 from gpusa import baselines
@@ -58,7 +58,7 @@ def simulated(folder):
 
 
 def rules(folder):
-    slow = gpusa.LatencyModel(*([2 * c for c in part] for part in (MODEL.prefill, MODEL.decode)))
+    slow = slowed(MODEL, 2)
     fleets = {"4 equal": 4, "2 and 2 at half speed": [gpusa.Instance(), gpusa.Instance(slow)] * 2}
 
     def ratio(count, max_batch, instances, seed):
