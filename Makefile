@@ -20,7 +20,7 @@ test: .venv/installed
 # The newest official vLLM cannot start an engine on a CPU, so its scheduler is tested alone.
 test-vllm: $(VLLM)/installed
 	$(VLLM)/bin/pytest tests/with_vllm
-	VLLM_TARGET_DEVICE=cpu PYTHONPATH=$(VLLM)/newest $(VLLM)/bin/pytest tests/with_vllm/test_scheduler.py
+	VLLM_TARGET_DEVICE=cpu PYTHONPATH=$(VLLM)/newest $(VLLM)/bin/pytest tests/with_vllm/test_scheduler*.py
 
 # DATA holds queues/ and traces/; docs/benchmarks.md says what goes in them.
 bench: .venv/installed

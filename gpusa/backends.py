@@ -7,7 +7,9 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import torch
+from gpusa_kernels.engine import Candidates, Futures
 from gpusa_kernels.problem import Problem
+from torch import Tensor
 
 NAMES = ("auto", "triton", "cpu", "torch")
 _MODULES = {"triton": "triton", "cpu": "cpu", "torch": "reference"}
@@ -24,7 +26,7 @@ class Backend(NamedTuple):
 
     @property
     def kernels(self) -> Any:
-        """A module with `score`, `evaluate` and `anneal`, as in `gpusa_kernels.reference`."""
+        """A module with `score`, `evaluate`, `anneal` and `rollout`, like the reference."""
         return _module(_MODULES[self.name])
 
     @property
@@ -37,6 +39,16 @@ class Backend(NamedTuple):
             return problem
         jobs, terms = (tensor.to(self.device, widest(self.device)) for tensor in problem[:2])
         return Problem(jobs, terms, problem.weight)
+
+    def rollout(self, futures: Futures, candidates: Candidates) -> Tensor:
+        """From tensors on the CPU to a result on the CPU."""
+        if self.device.type != "cpu":
+            requests, outputs, *plans = (t.to(self.device) for t in (*futures[:2], *candidates))
+            futures, candidates = Futures(requests, outputs, futures.engine), Candidates(*plans)
+        return self.kernels.rollout(futures, candidates).cpu()
+
+
+CPU = Backend("cpu", _CPU)
 
 
 @cache
@@ -73,7 +85,7 @@ def choose(name: str, device: torch.device | None, home: torch.device, size: int
     if name == "auto":
         name = "triton" if where.type == "cuda" and size >= SMALL_QUEUE and has_triton() else "cpu"
     if name == "cpu":
-        return Backend(name, _CPU)
+        return CPU
     if name == "triton":
         if not has_triton():
             raise ValueError("the triton backend needs the triton package, which is for Linux")

@@ -27,15 +27,18 @@ def job_table(queue: Columns, model: LatencyModel, max_batch: int) -> Array:
     """[N, JOB_COLUMNS], in row order. Times count from now; the time waited comes off the SLOs."""
     if min(*model.prefill, *model.decode) < 0 or model.prefill[1] + model.prefill[3] == 0:
         _refuse_negative_times(queue, model, max_batch)
-    return _job_table(np.array(queue), model.prefill, model.decode)
+    return _job_table(np.array(queue), model.prefill, model.decode, model.attention)
 
 
 @compiled
-def _job_table(columns: Array, prefill_terms: Coefficients, decode_terms: Coefficients) -> Array:
+def _job_table(
+    columns: Array, prefill_terms: Coefficients, decode_terms: Coefficients, attention: float
+) -> Array:
     jobs = np.zeros((columns.shape[1], col.JOB_COLUMNS))
     for i in range(len(jobs)):
         inputs, outputs, e2e, ttft, tpot, waited = columns[:, i]
         prefill, prefill_slope = _by_size(prefill_terms, inputs)
+        prefill_slope += attention * inputs * inputs / 2
         token, token_slope = _by_size(decode_terms, inputs + (outputs + 1) / 2)
         jobs[i, col.COST] = prefill + token * outputs
         jobs[i, col.COST_SLOPE] = prefill_slope + token_slope * outputs

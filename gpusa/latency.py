@@ -1,9 +1,10 @@
 """How long an engine takes."""
 
 import itertools
+import math
 import os
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,11 +12,32 @@ from gpusa import checks, stored
 from gpusa.checks import Array
 
 DEFAULT_PRESET = "qwen2.5-7b-2xv100"
-# The fit of Huang et al. (arXiv 2504.14966), made below 2k tokens.
-PRESETS = {DEFAULT_PRESET: ((0.1, 5.7, 0.01, 43.67), (0.0002, 0.275, 0.00088, 15.85))}
-_FORMAT = "gpusa-latency-model", 1
+_FORMAT = "gpusa-latency-model"
 
 Coefficients = tuple[float, float, float, float]
+
+
+class Preset(NamedTuple):
+    prefill: Coefficients
+    decode: Coefficients
+    attention: float = 0.0
+    kv_tokens: float = math.inf
+
+
+def _modelled(fixed: float, a: float, b: float, c: float, e: float, kv_tokens: int) -> Preset:
+    """Fitted to step times modelled from the kernel measurements of NVIDIA's aiconfigurator
+    (Apache-2.0), and not to a running server."""
+    return Preset((a, 0, 0, fixed), (c, b, 0, fixed), e, kv_tokens)
+
+
+PRESETS = {
+    # The fit of Huang et al. (arXiv 2504.14966), made below 2k tokens.
+    DEFAULT_PRESET: Preset((0.1, 5.7, 0.01, 43.67), (0.0002, 0.275, 0.00088, 15.85)),
+    "llama-3.1-8b-h100": _modelled(6.14, 0.0167, 0.0116, 4.16e-5, 9.0e-7, 445_000),
+    "llama-3.1-8b-a100": _modelled(11.4, 0.0521, 0.0396, 8.39e-5, 2.95e-6, 445_000),
+    "qwen3-32b-2xh100": _modelled(13.3, 0.0433, 0.0253, 4.39e-5, 1.75e-6, 318_000),
+    "llama-70b-4xh100": _modelled(14.8, 0.0538, 0.0345, 2.78e-5, 1.03e-6, 464_000),
+}
 
 
 @dataclass(frozen=True)
@@ -23,10 +45,13 @@ class LatencyModel:
     """Milliseconds for a prefill and for one decoded token, at batch size b and length l.
 
     Each is `alpha * b * l + beta * b + gamma * l + delta`, given as (alpha, beta, gamma, delta).
+    A prefill also takes `attention` for each pair of tokens that it attends over: that is
+    `chunk * (already prefilled + chunk / 2)` pairs for a chunk, and `l * l / 2` for a whole prompt.
     """
 
     prefill: Coefficients
     decode: Coefficients
+    attention: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("prefill", "decode"):
@@ -34,12 +59,13 @@ class LatencyModel:
             if values.shape != (4,) or not (np.abs(values) <= 1e9).all():
                 raise ValueError(f"{name} must be four finite numbers: alpha, beta, gamma, delta")
             object.__setattr__(self, name, tuple(values.tolist()))
+        object.__setattr__(self, "attention", checks.real("attention", self.attention, 0, 1e9))
 
     @classmethod
     def preset(cls, name: str) -> "LatencyModel":
         if name not in PRESETS:
-            raise ValueError(f"no preset is named {name!r}; there is {', '.join(PRESETS)}")
-        return cls(*PRESETS[name])
+            raise ValueError(f"no preset is named {name!r}; there are {', '.join(PRESETS)}")
+        return cls(*PRESETS[name][:3])
 
     @classmethod
     def fit(
@@ -67,14 +93,18 @@ class LatencyModel:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "LatencyModel":
-        return stored.load(path, *_FORMAT, cls)
+        return stored.load(path, _FORMAT, 2, cls)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        stored.save(path, *_FORMAT, asdict(self))
+        """In version 1 of the format, which every release reads, unless `attention` needs 2."""
+        fields = asdict(self)
+        if not self.attention:
+            del fields["attention"]
+        stored.save(path, _FORMAT, 2 if self.attention else 1, fields)
 
     def prefill_ms(self, batch_size: Any, input_len: Any) -> Any:
         fixed, slope = by_size(self.prefill, input_len)
-        return fixed + slope * batch_size
+        return fixed + (slope + self.attention * input_len * input_len / 2) * batch_size
 
     def decode_ms(self, batch_size: Any, input_len: Any, output_len: Any) -> Any:
         """For all `output_len` tokens. The cost is linear in length, so the middle one is mean."""
@@ -95,6 +125,11 @@ def resolve(name: str) -> LatencyModel:
     if not os.path.exists(name):
         raise ValueError(f"model {name!r} is neither a file nor a preset ({', '.join(PRESETS)})")
     return LatencyModel.load(name)
+
+
+def kv_tokens(name: str) -> float:
+    """The size of the KV cache that goes with a preset. A file names none."""
+    return PRESETS[name].kv_tokens if name in PRESETS else math.inf
 
 
 def _fit_plane(size: Array, length: Array, times: Array) -> Coefficients:

@@ -29,15 +29,15 @@ def save(path: str | os.PathLike[str], kind: str, version: int, fields: dict[str
 
 
 def load(path: str | os.PathLike[str], kind: str, version: int, build: Callable[..., T]) -> T:
-    """Call `build` with the file's fields as keywords."""
+    """Call `build` with the fields of a file of `version` or an earlier one, as keywords."""
     text = read_text(path, MAX_BYTES)
     try:
         fields = json.loads(text)
         if not isinstance(fields, dict) or fields.pop("format", None) != kind:
             raise ValueError(f'not a {kind} file (expected "format": "{kind}")')
-        if (found := fields.pop("version", None)) != version:
+        if (found := fields.pop("version", None)) not in range(1, version + 1):
             raise ValueError(
-                f"version {found!r} is not known to this release, which reads {version}"
+                f"version {found!r} is not known to this release, which reads up to {version}"
             )
         return build(**fields)
     except (json.JSONDecodeError, RecursionError) as error:

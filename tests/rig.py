@@ -20,6 +20,8 @@ from vllm.v1.outputs import ModelRunnerOutput
 from vllm.v1.request import Request
 from vllm.v1.structured_output import StructuredOutputManager
 
+from gpusa.online import warm_up
+
 BLOCK = 16
 
 
@@ -33,17 +35,18 @@ def cache_group():
 
 # No model runs here, so the platform has no say: the CPU's would turn async scheduling off.
 @mock.patch.object(current_platform, "check_and_update_config", lambda config: None)
-def make_config(folder, scheduler_cls, slots, budget, overlap, policy, settings):
+def make_config(folder, scheduler_cls, slots, budget, overlap, policy, threshold, settings):
     return VllmConfig(
         model_config=ModelConfig(
-            model=str(folder), max_model_len=4096, skip_tokenizer_init=True, enforce_eager=True
+            model=str(folder), max_model_len=16384, skip_tokenizer_init=True, enforce_eager=True
         ),
         scheduler_config=SchedulerConfig(
             max_num_seqs=slots,
             max_num_batched_tokens=budget,
-            max_model_len=4096,
+            max_model_len=16384,
             is_encoder_decoder=False,
             policy=policy,
+            long_prefill_token_threshold=threshold,
             async_scheduling=overlap,
             scheduler_cls=scheduler_cls,
         ),
@@ -63,9 +66,12 @@ class Rig:
         blocks=4096,
         overlap=False,
         policy="fcfs",
+        threshold=0,
         **settings,
     ):
-        config = make_config(folder, scheduler_cls, slots, budget, overlap, policy, settings)
+        warm_up()  # or the hook would start in vLLM's own order
+        limits = slots, budget, overlap, policy, threshold
+        config = make_config(folder, scheduler_cls, *limits, settings)
         config.cache_config.num_gpu_blocks = blocks
         init_none_hash(sha256)
         stats = list(inspect.signature(Scheduler).parameters)[-1]  # log_stats, or collect_stats
@@ -77,15 +83,16 @@ class Rig:
             **{stats: True},
         )
         self.started, self.finished, self.outputs = [], [], deque(maxlen=10_000)
+        self.errors, self.token = [], 5
         self.schedule_ms, self.step_ms = deque(maxlen=10_000), deque(maxlen=10_000)
         self._in_flight, self._depth = deque(), 2 if overlap else 1
         self._random, self._ids = random.Random(0), itertools.count()
 
-    def make(self, name=None, prompt=32, output=4, xargs=None, **options):
+    def make(self, name=None, prompt=32, output=4, xargs=None, forced=True, **options):
         tokens = (
             prompt if isinstance(prompt, list) else self._random.choices(range(9, 500), k=prompt)
         )
-        sampling = SamplingParams(max_tokens=output, ignore_eos=True, extra_args=xargs)
+        sampling = SamplingParams(max_tokens=output, ignore_eos=forced, extra_args=xargs)
         return Request(
             name or f"r{next(self._ids)}",
             tokens,
@@ -105,7 +112,9 @@ class Rig:
         self.outputs.append(output)
         self.started += [new.req_id for new in output.scheduled_new_reqs]
         ids = list(output.num_scheduled_tokens)
-        sampled = [[] if self.scheduler.requests[name].is_prefill_chunk else [5] for name in ids]
+        sampled = [
+            [] if self.scheduler.requests[name].is_prefill_chunk else [self.token] for name in ids
+        ]
         reply = {"req_ids": ids, "sampled_token_ids": sampled}
         if "req_id_to_index" in ModelRunnerOutput.__dataclass_fields__:
             reply["req_id_to_index"] = {name: k for k, name in enumerate(ids)}
@@ -113,6 +122,7 @@ class Rig:
         if len(self._in_flight) == self._depth:
             for reply in self.scheduler.update_from_output(*self._in_flight.popleft()).values():
                 self.finished += [out.request_id for out in reply.outputs if out.finished]
+                self.errors += [out for out in reply.outputs if str(out.finish_reason) == "error"]
         self.step_ms.append(1000 * (time.perf_counter() - began))
         return output
 
@@ -122,3 +132,14 @@ class Rig:
                 return
             self.step()
         raise AssertionError(f"requests remain after {steps} steps")
+
+    def counted(self, name, **labels):
+        """The sum of the hook's series that have these labels."""
+        metrics = self.scheduler.gpusa_start.metrics
+        metrics.settle(0)
+        samples = (s for family in metrics.registry.collect() for s in family.samples)
+        return sum(
+            s.value
+            for s in samples
+            if s.name == f"gpusa_{name}" and labels.items() <= s.labels.items()
+        )

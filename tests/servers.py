@@ -1,6 +1,7 @@
 """Real vLLM servers on loopback, with a tiny model of random weights. Benchmarks use them too."""
 
 import contextlib
+import json
 import os
 import random
 import re
@@ -47,7 +48,7 @@ def save_model(folder, layers=2, hidden=256):
         hidden_size=hidden,
         intermediate_size=2 * hidden,
         num_attention_heads=4,
-        max_position_embeddings=4096,
+        max_position_embeddings=16384,
         dtype="float32",
     ).save_pretrained(folder)
     return folder
@@ -98,6 +99,11 @@ class Server:
         wait_for(answers, seconds)
         return self
 
+    def planning(self, seconds=420):
+        """Wait until the hook has compiled its planner."""
+        wait_for(lambda: "gpusa: planning on" in self.log.read_text(), seconds)
+        return self
+
     def get(self, path):
         with urllib.request.urlopen(self.url + path, timeout=30) as response:
             return response.read().decode()
@@ -131,6 +137,13 @@ def vllm_server(model, log, *flags, **environment):
         *("--host", "127.0.0.1", "--port", "{port}", "--max-model-len", 4096, *flags),
     ]
     return Server(command, log, **VLLM_ENVIRONMENT | environment)
+
+
+def timed_server(model, log, timing, *flags, gpusa=None):
+    """One whose steps take the time that the `timing` settings give."""
+    config = json.dumps({"gpusa_timed": timing, "gpusa": gpusa or {}})
+    timed = "--distributed-executor-backend", "gpusa_vllm.TimedExecutor", "--max-model-len", 16384
+    return vllm_server(model, log, *timed, "--additional-config", config, *flags)
 
 
 def gateway_server(backends, log, *flags):

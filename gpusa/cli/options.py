@@ -1,9 +1,11 @@
 """Flags that several commands take."""
 
 import argparse
+import contextlib
 import json
 import os
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -12,7 +14,7 @@ from gpusa import backends, checks
 from gpusa.annealer import warm_up
 from gpusa.cli.shell import say
 from gpusa.latency import DEFAULT_PRESET
-from gpusa.online.options import Options
+from gpusa.online import Options
 from gpusa.readers.text import read_text
 
 
@@ -69,6 +71,7 @@ def add_online(
 ) -> None:
     parser.add_argument("--config", metavar="JSON|FILE", help="settings as in docs/online.md")
     parser.add_argument("--max-wait-ms", type=float, metavar="T", help="until a request is overdue")
+    parser.add_argument("--max-pause-ms", type=float, metavar="T", help="between a stream's tokens")
     add_model(parser)
     add_search(parser, default_effort, backend_flag)
     parser.set_defaults(model=None, seed=None, attainment_weight=None, backend=None)
@@ -105,10 +108,16 @@ def load_kernels(
     """Get the backend ready, and say why if that takes a while."""
     where = None if device is None else backends.find_device(device)
     backend = backends.choose(name, where, torch.device("cpu"), size)
+    with compiling():
+        warm_up(backend, several)
+    return backend
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
     notice = threading.Timer(4, say, ["compiling the kernels; they are cached for the next run"])
     notice.start()
     try:
-        warm_up(backend, several)
+        yield
     finally:
         notice.cancel()
-    return backend

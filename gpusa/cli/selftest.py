@@ -51,7 +51,11 @@ def _check(name: str, device: str) -> dict[str, Any]:
     if (name, device) == ("torch", "cpu"):
         verdict = "reference"
     else:
-        verdict = verify.disagreement(backend, *((1, 10) if emulated else ())) or "ok"
+        verdict = (
+            verify.disagreement(backend, *((1, 10) if emulated else ()))
+            or verify.rollout_disagreement(backend, *((1, 1) if emulated else ()))
+            or "ok"
+        )
     evaluations, moves = measure(backend, 1 if emulated else 64 if device == "cpu" else 2048)
     return {
         "backend": name,

@@ -7,7 +7,7 @@ from typing import Any
 
 from gpusa import checks
 from gpusa.cli.shell import print_table, say
-from gpusa.online.ticket import Slo
+from gpusa.online import Slo
 from gpusa.readers.traces import ROLES, UNITS_MS, Trace, read_trace
 from gpusa.simulation import workload
 

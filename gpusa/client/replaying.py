@@ -9,7 +9,7 @@ from typing import Any
 
 from gpusa.client.endpoint import Endpoint
 from gpusa.online.terms import SLO_FIELDS
-from gpusa.simulation.report import Outcome, summarise
+from gpusa.simulation.report import Outcomes, summarise
 from gpusa.simulation.workload import Arrival
 
 
@@ -27,13 +27,13 @@ async def replay(
     """The simulator's report, with failures by cause. Requests go to the endpoints in turn."""
     errors: Counter[str] = Counter()
 
-    async def send(endpoint: Endpoint, arrival: Arrival) -> Outcome:
+    async def send(endpoint: Endpoint, arrival: Arrival) -> tuple[str, float, bool, bool]:
         timed = await endpoint.complete(arrival.input_len, arrival.output_len, **extra(arrival))
         if timed.error:
             errors[timed.error[:80]] += 1
         advance()
         met = not timed.error and arrival.slo.holds(timed.ttft_ms, timed.e2e_ms, timed.output_len)
-        return Outcome(arrival.task_class, timed.e2e_ms, met, not timed.error)
+        return arrival.task_class, timed.e2e_ms, met, not timed.error
 
     began, tasks, lag = time.monotonic(), [], 0.0
     for number, arrival in enumerate(arrivals):
@@ -41,7 +41,7 @@ async def replay(
         await asyncio.sleep(due - time.monotonic())
         lag = max(lag, time.monotonic() - due)
         tasks.append(asyncio.create_task(send(endpoints[number % len(endpoints)], arrival)))
-    report = summarise(await asyncio.gather(*tasks))
+    report = summarise(Outcomes(*zip(*await asyncio.gather(*tasks), strict=True)))
     return report | {
         "errors": dict(errors.most_common(10)),
         "seconds": time.monotonic() - began,

@@ -1,5 +1,38 @@
-"""Scheduling round by round under continuous batching, free of any engine's types.
+"""What a continuous-batching engine runs in its next step, free of any engine's types.
 
-An engine reports events to a `Dispatcher`. The dispatcher hands a `Snapshot` to a policy, which
-may run on another thread, and admits requests by the `Decision` that comes back.
+An engine reports events to a `Dispatcher`, and asks it for each step's `Decision`. A compiled rule
+makes that from the plan in force, and `Annealing` makes the plans, on any thread.
+
+These names are the face that the simulator, the vLLM hook and the gateway use. Users have
+`gpusa.Planner`, so there is no `__all__`.
 """
+
+from gpusa.online import assignment as assignment
+from gpusa.online import books as books
+from gpusa.online.annealing import DEFAULT_STEPS as DEFAULT_STEPS
+from gpusa.online.annealing import Annealing as Annealing
+from gpusa.online.assignment import Load as Load
+from gpusa.online.assignment import Router as Router
+from gpusa.online.dispatcher import Decision as Decision
+from gpusa.online.dispatcher import Dispatcher as Dispatcher
+from gpusa.online.lengths import Lengths as Lengths
+from gpusa.online.lengths import length_at as length_at
+from gpusa.online.live import LiveDispatcher as LiveDispatcher
+from gpusa.online.live import now_ms as now_ms
+from gpusa.online.metrics import Metrics as Metrics
+from gpusa.online.metrics import merge as merge
+from gpusa.online.options import Options as Options
+from gpusa.online.snapshot import Capacity as Capacity
+from gpusa.online.snapshot import Plan as Plan
+from gpusa.online.snapshot import Policy as Policy
+from gpusa.online.snapshot import Snapshot as Snapshot
+from gpusa.online.terms import Terms as Terms
+from gpusa.online.terms import from_headers as from_headers
+from gpusa.online.terms import read_terms as read_terms
+from gpusa.online.ticket import Slo as Slo
+from gpusa.online.ticket import Ticket as Ticket
+from gpusa.online.timing import Step as Step
+from gpusa.online.timing import Timing as Timing
+from gpusa.online.timing import for_steps as for_steps
+from gpusa.online.warming import warm_up as warm_up
+from gpusa.online.warming import warm_up_elsewhere as warm_up_elsewhere

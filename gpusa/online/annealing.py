@@ -1,177 +1,154 @@
-"""The `anneal` policy: choose the concurrency limit and the admission order together."""
+"""The search: chains anneal the order of the prompts together with the step rule's parameters."""
 
+import itertools
+import math
 import time
-from functools import cache
-from typing import NamedTuple, Self
+from collections.abc import Iterable
+from typing import Self
 
 import numpy as np
 import torch
-from gpusa_kernels.problem import Problem
+from gpusa_kernels import engine as col
+from gpusa_kernels.engine import RELEGATED
 
-from gpusa import backends
+from gpusa import backends, verify
 from gpusa import settings as stored_settings
 from gpusa.checks import Array
-from gpusa.effort import Effort
-from gpusa.latency import DEFAULT_PRESET, LatencyModel
-from gpusa.online import lengths, rollout
-from gpusa.online import snapshot as col
+from gpusa.online import forecast, parameters
+from gpusa.online.chains import Chains, Present
 from gpusa.online.options import Options
-from gpusa.online.rollout import Hold, World
-from gpusa.online.snapshot import Capacity, Decision, Snapshot
-from gpusa.online.timing import Step, Timing
-from gpusa.search import prepare, search
-from gpusa.settings import Settings
+from gpusa.online.snapshot import Plan, Snapshot
+from gpusa.tempering import Ladder
 
 DEFAULT_STEPS = 2000
-PLANNED = 1024  # the cheapest waiting requests are planned, and the rest follow in cost order
-FINALISTS = 2  # limits for which an order is annealed
+STEPS_A_MOVE = 500  # a move is judged by rollouts, so it counts as this many of the `steps` setting
+CHAINS, GPU_CHAINS, MOST_CPU_CHAINS = 4, 64, 32
+RUNGS = 4  # temperatures on a ladder
+SAMPLES, GPU_SAMPLES = 4, 16  # futures that every chain is judged on
+PLANNED, PLANNED_RELEGATED = 192, 48  # prompts in a rollout; the rest follow them
 
-# Time that a low limit wastes delays requests that have yet to arrive, all through the busy
-# period. So a rollout takes in arrivals: this many, and more for each request now waiting.
-FORECAST, FORECAST_EACH, FORECAST_MOST = 400, 3, 600
-BURST = 12  # the rate of this many last arrivals fades into the usual one
-TICKS_PER_REQUEST = 22
-HOLDS = 0.3, 2.0  # how long a limit is tried for, in mean output lengths
-CHEAP = 0.55, 0.7, 0.85  # shares of the traffic, cheapest first, tried as the only ones let in
+# Energy is in units of one met request, when the attainment weight is high.
+TEMPERATURE = 0.1
+PRIOR = 0.4  # for each squared unit that a point lies from the start: idle parameters drift back
+DISORDER = 0.3  # for each move of the order, so that it must gain more than the samples' noise
+# A rollout's queue drains once its arrivals end, where a real one would go on competing with more.
+# So each prompt left over is charged this many times the prefill left over, up to a bound.
+LEFT_OVER, LONGEST_WAIT_MS = 2.0, 40_000.0
+FOLLOW = 0.3  # of the way to each plan's best point; a mean over plans is steadier than any one
 
-
-class Trial(NamedTuple):
-    cost: float  # summed latency less the worth of the met requests
-    hold: Hold
-    order: Array
-    admitted: Array
-    clock: Array
+# The rest after a plan comes from a count of its work, not a clock, so that a run is repeatable.
+CORE_SHARE = 0.04
+STEP_MS, REQUEST_MS, CANDIDATE_MS = 2e-4, 6e-6, 0.15  # a rollout's step; for each request in it
 
 
 class Annealing:
-    """Rollouts rank the limits, chains search the order under the best of them, and rollouts
-    judge the result. Keeps no state but its seed, so it may run on any one thread."""
+    """The chains keep their rules from plan to plan. It may run on any one thread at a time."""
 
     def __init__(self, options: Options) -> None:
-        self._options, self._seed = options, options.seed
-        self._settings = stored_settings.resolve(options.settings) if options.settings else None
-        self._device = None if options.device is None else backends.find_device(options.device)
+        self._options, self._rng = options, np.random.default_rng(options.seed)
+        device = None if options.device is None else backends.find_device(options.device)
+        self._backend = backends.choose(options.backend, device, torch.device("cpu"), PLANNED)
+        settings = stored_settings.resolve(options.settings)
+        on_cpu = self._backend.device.type == "cpu"
+        count = min(settings.chains or CHAINS, MOST_CPU_CHAINS)
+        count = count if on_cpu else settings.chains or GPU_CHAINS
+        rungs = min(settings.temperatures or RUNGS, count)
+        self._samples = SAMPLES if on_cpu else GPU_SAMPLES
+        self._ladder = (
+            Ladder(torch.ones(1, count).double(), rungs, options.seed) if rungs > 1 else None
+        )
+        self._points, self._point = np.tile(parameters.START, (count, 1)), parameters.START
 
     def warm_up(self) -> Self:
-        """Compile or load all the code that planning uses."""
-        for size in (0, PLANNED):
-            prepare(self._backend(size))
-        _compile_rollouts()
+        """Compile the GPU's kernel at each width."""
+        if self._backend.device.type != "cpu":
+            for rows in self._backend.kernels.ROLLOUT_WIDTHS:
+                self._backend.rollout(*verify.sample_rollouts(rows, 1, 1))
         return self
 
-    def __call__(self, snapshot: Snapshot) -> Decision:
-        began, slots, busy = time.monotonic(), snapshot.capacity.slots, len(snapshot.running)
-        world, rows = _world(snapshot)
-        cheapest = np.arange(world.waiting)
-        met, total, *trace = rollout.play(world, cheapest, Hold(slots, 0.0))
-        # One more met request raises G as much as this much less latency does.
-        worth = (snapshot.history[1] + total) / (snapshot.history[0] + met + 0.5)
-        worth *= self._options.attainment_weight
+    def rollout_ms(self) -> float:
+        """The time for one rollout of a usual size, in a batch of the size that a move makes."""
+        problem, times = verify.sample_rollouts(PLANNED, len(self._points), self._samples), []
+        for _ in range(3):
+            began = time.perf_counter()
+            results = self._backend.rollout(*problem)
+            times.append(time.perf_counter() - began)
+        return 1000 * min(times) / results[..., 0].numel()
 
-        def attempt(order: Array, hold: Hold) -> Trial:
-            met, total, admitted, clock = rollout.play(world, order, hold)
-            return Trial(total - worth * met, hold, order, admitted, clock)
+    def __call__(self, snapshot: Snapshot) -> Plan:
+        if self._options.steps == 0:
+            return Plan(parameters.START, np.arange(0), np.zeros(0, np.bool_), 1000.0)
+        moves, rows = self._moves(), _planned(snapshot.prompts)
+        present = Present(snapshot.prompts[rows], snapshot.streams, snapshot.engine)
+        futures = forecast.sample(snapshot, present.table, self._samples, self._rng)
+        backend = self._backend if futures.outputs.shape[1] <= col.MAX_ROWS else backends.CPU
+        behind = max(int((snapshot.prompts[:, col.STANDING] != RELEGATED).sum()) - PLANNED, 0)
+        judge = Judge(backend, present, futures, snapshot.history, behind, self._options)
 
-        trials = [Trial(total - worth * met, Hold(slots, 0.0), cheapest, *trace)]
-        trials += [attempt(cheapest, hold) for hold in _holds(world)]
-        trials = sorted(trials, key=lambda trial: trial.cost)[:FINALISTS]
-        orders = self._anneal(world, trials, worth, rows[: world.waiting].argsort(), began)
-        trials += [attempt(o, trial.hold) for o, trial in zip(orders, trials, strict=False)]
+        chains = present.start(self._points)
+        energy = judge(chains)
+        best, least = chains.take([energy.argmin()]), energy.min()
+        for _ in moves:
+            moved = present.move(chains, self._rng)
+            trial = judge(moved)
+            heat = self._ladder.heat()[0].numpy() if self._ladder else 1.0
+            accepted = trial - energy < TEMPERATURE * heat * self._rng.exponential(size=len(trial))
+            chains.accept(moved, accepted)
+            energy = np.where(accepted, trial, energy)
+            if energy.min() < least:
+                best, least = chains.take([energy.argmin()]), energy.min()
+            if self._ladder:
+                self._ladder.exchange(torch.from_numpy(energy[None] / TEMPERATURE))
 
-        _, hold, order, *_ = min(trials, key=lambda trial: trial.cost)
-        passing = int((world.work[busy + order] <= hold.cheap).cumprod().sum())
-        limit = max(hold.limit, busy + passing) if passing else hold.limit
-        return Decision(np.concatenate((rows[order], rows[world.waiting :])), limit)
+        self._points = chains.points
+        self._point = self._point + FOLLOW * (best.points[0] - self._point)
+        order, relegated = present.order(best)
+        return Plan(self._point, rows[order], relegated, judge.work_ms / CORE_SHARE)
 
-    def _anneal(
-        self, world: World, trials: list[Trial], worth: float, current: Array, began: float
-    ) -> list[Array]:
-        """An order for each trial; none if cheapest-first is late for nobody who can be saved."""
-        count = world.waiting
-        built = [rollout.as_jobs(world, t.order, t.admitted, t.clock) for t in trials]
-        if not any(savable for _, savable in built):
-            return []
-        outside = 1000.0 * count  # so many that the worth of a met request stays fixed
-        terms = np.tile([count, 1, outside, outside * worth, 0.0], (len(trials), 1))
-        jobs = np.stack([jobs for jobs, _ in built])
-        problem = Problem(torch.from_numpy(jobs), torch.from_numpy(terms), 1.0)
-        starts = np.tile(np.stack((np.arange(count), current.argsort())), (len(trials), 1, 1))
+    def _moves(self) -> Iterable[int]:
         budget_ms, steps = self._options.budget_ms, self._options.steps
         if budget_ms is None:
-            effort = Effort(0.0, DEFAULT_STEPS if steps is None else steps)
-        else:
-            effort = Effort(began + budget_ms / 1000)
-        self._seed += 1
-        backend = self._backend(count)
-        settings = self._settings or Settings(chains=2 if backend.device.type == "cpu" else 16)
-        found = search(problem, starts.astype(np.int32), effort, backend, settings, self._seed)
-        return list(found.argsort(1))
-
-    def _backend(self, size: int) -> backends.Backend:
-        return backends.choose(self._options.backend, self._device, torch.device("cpu"), size)
+            return range(math.ceil((steps or DEFAULT_STEPS) / STEPS_A_MOVE))
+        deadline = time.monotonic() + budget_ms / 1000
+        return itertools.takewhile(lambda _: time.monotonic() < deadline, itertools.count())
 
 
-@cache
-def _compile_rollouts() -> None:
-    timing, table = Timing(LatencyModel.preset(DEFAULT_PRESET)), np.ones((2, col.COLUMNS))
-    timing.observe(Step(1, 1, 1, 1), 1.0)
-    quantiles = np.ones((2, lengths.POINTS))
-    world, order = _world(
-        Snapshot(table, table, table, quantiles, timing.refit(), Capacity(4, 8), 8, (0, 0))
-    )
-    rollout.as_jobs(world, order, *rollout.play(world, order, Hold(1, 1.0))[2:])
+class Judge:
+    """The energy of chains, from rollouts over futures that they all share."""
+
+    def __init__(
+        self,
+        backend: backends.Backend,
+        present: Present,
+        futures: col.Futures,
+        history: tuple[float, float],
+        behind: int,
+        options: Options,
+    ) -> None:
+        """`behind` prompts are left out of the rollouts, and wait for all that are in them."""
+        self._backend, self._present, self._futures = backend, present, futures
+        self._history, self._behind, self._weight = history, behind, options.attainment_weight
+        self._worth_ms = self.work_ms = 0.0
+
+    def __call__(self, chains: Chains) -> Array:
+        """`met ** weight / latency` over the history and the rollouts, to first order."""
+        results = self._backend.rollout(self._futures, self._present.candidates(chains)).numpy()
+        self.work_ms += CANDIDATE_MS * len(results)
+        if self._backend.device.type == "cpu":
+            each = STEP_MS + REQUEST_MS * len(self._present.table)
+            self.work_ms += each * results[..., col.STEPS].sum()
+        met, latency, left_over, left_over_ms, prefilled_at, _ = results.T
+        wait_ms = -LONGEST_WAIT_MS * np.expm1(-LEFT_OVER * left_over_ms / LONGEST_WAIT_MS)
+        latency = (latency + left_over * wait_ms + self._behind * prefilled_at).mean(0)
+        met = met.mean(0)
+        if not self._worth_ms:  # one more met request raises G as much as this much less latency
+            self._worth_ms = (self._history[1] + latency[0]) / (self._history[0] + met[0] + 0.5)
+        energy = (latency / self._worth_ms - self._weight * met) / (1 + self._weight)
+        distance = np.square(chains.points - parameters.START).sum(1)
+        return energy + PRIOR * distance + DISORDER * self._present.disorder(chains)
 
 
-def _holds(world: World) -> list[Hold]:
-    """Limits around the number now running, and bars on the dearest requests."""
-    busy, work = world.running, np.sort(world.work[world.running :])
-    sizes = 0.6 * busy, 0.85 * busy, busy, busy + 2, 1.25 * busy + 4, 1.6 * busy + 8
-    limits = sorted({max(int(size), 1) for size in sizes if size < world.slots}, reverse=True)
-    bars = sorted({float(work[int(share * len(work))]) for share in CHEAP}, reverse=True)
-    spans = [hold * TICKS_PER_REQUEST * world.tick for hold in HOLDS]
-    return [Hold(limit, steps) for limit in limits for steps in spans] + [
-        Hold(1, steps, bar) for bar in bars for steps in spans
-    ]
-
-
-def _world(snapshot: Snapshot) -> tuple[World, Array]:
-    """The rollout's input, and the rows of `snapshot.waiting` from cheapest to dearest."""
-    model, capacity, busy = snapshot.model, snapshot.capacity, len(snapshot.running)
-    known = busy + len(snapshot.waiting)
-    table = np.concatenate((snapshot.running, snapshot.waiting, _forecast(snapshot)))
-    remaining, inputs = snapshot.remaining(table), table[:, col.INPUT]
-    outputs = remaining.mean(1)
-    work = col.work_ms(model, capacity, inputs - table[:, col.PREFILLED], inputs, outputs) + 1e-9
-    rows = np.lexsort((work[busy:known], snapshot.waiting[:, col.PRIORITY]))
-    kept = np.concatenate((np.arange(busy), busy + rows[:PLANNED], np.arange(known, len(table))))
-    held = (inputs + table[:, col.GENERATED])[:busy].sum()
-    world = World(
-        table.take(kept, 0),
-        remaining.take(kept, 0),
-        work[kept],
-        busy,
-        min(len(rows), PLANNED),
-        np.array(model.prefill + model.decode),
-        float(capacity.slots),
-        float(capacity.token_budget),
-        float(held + snapshot.free_kv_tokens),
-        max(1.0, float(outputs.mean()) / TICKS_PER_REQUEST),
-        float(max(len(rows) - PLANNED, 0)),
-    )
-    return world, rows
-
-
-def _forecast(snapshot: Snapshot) -> Array:
-    """Arrivals to come: the recent ones again, evenly spaced at the recent rate."""
-    recent, seen = snapshot.recent, len(snapshot.recent)
-    if seen < BURST:
-        return recent[:0]
-    count = min(FORECAST + FORECAST_EACH * len(snapshot.waiting), FORECAST_MOST, 3 * seen)
-    k = np.arange(count)
-    fading = np.exp(-k / (2 * BURST))
-    gaps = (
-        -fading * recent[-BURST, col.ARRIVED] / BURST - (1 - fading) * recent[0, col.ARRIVED] / seen
-    )
-    coming = recent.take(seen - 1 - np.where(k < 2 * BURST, k % BURST, k * 37 % seen), 0)
-    coming[:, col.ARRIVED] = np.maximum(gaps, 0).cumsum()
-    return coming
+def _planned(prompts: Array) -> Array:
+    relegated = prompts[:, col.STANDING] == RELEGATED
+    parts = np.flatnonzero(~relegated)[:PLANNED], np.flatnonzero(relegated)[:PLANNED_RELEGATED]
+    return np.concatenate(parts)

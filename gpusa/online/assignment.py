@@ -29,8 +29,8 @@ class Load(NamedTuple):
 
 
 def load(dispatcher: Dispatcher, ticket: Ticket, kv_tokens: float) -> Load:
-    requests = len(dispatcher.order) + len(dispatcher.running)
-    work = dispatcher.backlog_ms() + dispatcher.work_ms(ticket)
+    requests = len(dispatcher)
+    work = dispatcher.work_ms(ticket)
     # A prediction alone must not get a request refused: only its prompt is certain.
     tokens = min(
         ticket.input_len + dispatcher.lengths.mean(ticket), max(kv_tokens, ticket.input_len)

@@ -1,14 +1,13 @@
 """Predicting how many tokens a request will produce."""
 
-import math
 import pkgutil
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-from gpusa_kernels.cpu.jit import compiled
+from gpusa_kernels.cpu.jit import compiled, hot
 
 from gpusa import checks
 from gpusa.checks import Array
@@ -16,7 +15,7 @@ from gpusa.online.options import LengthNormal, LengthRange, Options, TaskClass
 from gpusa.online.ticket import DEFAULT_CLASS, Ticket
 
 POINTS = 128  # quantiles that stand for a class's distribution
-SAMPLES = 8  # quantiles that stand for one request's remaining length
+SHORT_POINT, LONG_POINT = 2, 102  # the 2nd and 80th percentiles, which the step rule goes by
 MEMORY = 512  # finished requests that a class remembers
 REFRESH_EVERY = 32  # finished requests, for an engine so idle that it makes no plans
 BANDS = 24  # of prompt length, each half an octave wide from 32 tokens up, learned apart
@@ -24,6 +23,7 @@ BORROWED = 8  # quantiles of the whole class that count among each band's own sa
 MAX_LEARNED = 32  # classes that clients may name beyond the configured ones
 OTHER_CLASS = "other"
 
+_BAND_STARTS = 32 * 2 ** (np.arange(1, BANDS) / 2)
 _LEVELS = (np.arange(POINTS) + 0.5) / POINTS
 _NORMAL = np.array([NormalDist().inv_cdf(level) for level in _LEVELS])
 _PRIOR = 100 * np.exp(_NORMAL)  # until a class has shown its own: log-normal, median 100
@@ -45,7 +45,6 @@ class Lengths:
         self._given = {self.index[name] for name, task in configured.items() if task.output_len}
         self._gaussian = options.length_model == "gaussian"
         self._predictor = _import(options.length_predictor) if options.length_predictor else None
-        _by_band(np.ones((1, 2)), _PRIOR)  # compiled before any request
 
     def register(self, name: str) -> str:
         """The name to file a class under: past the limit, new names all become "other"."""
@@ -54,10 +53,9 @@ class Lengths:
             self.quantiles = np.concatenate((self.quantiles, np.tile(_PRIOR, (BANDS, 1))))
         return name if name in self.index else OTHER_CLASS
 
-    def row(self, ticket: Ticket) -> int:
-        """Of `quantiles`."""
-        band = min(int(2 * math.log2(max(ticket.input_len, 32) / 32)), BANDS - 1)
-        return self.index[ticket.task_class] * BANDS + band
+    def row(self, task_class: str, input_len: Any) -> Any:
+        """Of `quantiles`, for one prompt length or an array of them."""
+        return self.index[task_class] * BANDS + _BAND_STARTS.searchsorted(input_len, "right")
 
     def ask_predictor(self, ticket: Ticket) -> float | None:
         """The user's own prediction, if there is one. May raise whatever their code raises."""
@@ -67,19 +65,23 @@ class Lengths:
     def mean(self, ticket: Ticket) -> float:
         length = ticket.hint
         if length is None:
-            length = self.quantiles[self.row(ticket)].sum() / POINTS
+            length = self.quantiles[self.row(ticket.task_class, ticket.input_len)].sum() / POINTS
         return float(min(length, ticket.max_tokens))
 
-    def observe(self, ticket: Ticket) -> None:
-        number, band = divmod(self.row(ticket), BANDS)
-        if number not in self._given:
-            if number not in self._seen:
-                self._seen[number] = np.empty((MEMORY, 2))
-            self._seen[number][self._counts[number] % MEMORY] = band, max(ticket.generated, 1)
-            self._counts[number] += 1
-            self._stale.add(number)
-            if self._counts[number] % REFRESH_EVERY == 0:
-                self.refresh()
+    def observe(self, rows: Iterable[int], lengths: Iterable[float]) -> None:
+        """Requests of these rows of `quantiles` have finished with these output lengths."""
+        due = False
+        for row, length in zip(rows, lengths, strict=True):
+            number, band = divmod(row, BANDS)
+            if number not in self._given:
+                if number not in self._seen:
+                    self._seen[number] = np.empty((MEMORY, 2))
+                self._seen[number][self._counts[number] % MEMORY] = band, max(length, 1)
+                self._counts[number] += 1
+                self._stale.add(number)
+                due |= self._counts[number] % REFRESH_EVERY == 0
+        if due:
+            self.refresh()
 
     def refresh(self) -> None:
         """Take in what `observe` has seen since the last call."""
@@ -119,24 +121,28 @@ def _by_band(seen: Array, whole: Array) -> Array:
     return quantiles
 
 
-@compiled
-def remaining(quantiles: Array, rows: Array, hints: Array, caps: Array, made: Array) -> Array:
-    """[N, SAMPLES] equally likely counts of tokens still to come, given `made` so far."""
-    left = np.empty((len(made), SAMPLES))
-    for i in range(len(made)):
-        pool, passed = quantiles[int(rows[i])], 0
-        while passed < POINTS and pool[passed] <= made[i]:
-            passed += 1
-        for k in range(SAMPLES):
-            level = (k + 0.5) / SAMPLES
-            if hints[i] > made[i]:
-                length = hints[i]
-            elif passed < POINTS:
-                length = pool[passed + int(level * (POINTS - passed))]
-            else:  # longer than any seen: anything up to as long again
-                length = made[i] * (1 + level)
-            left[i, k] = max(min(length, caps[i]) - made[i], 1.0)
-    return left
+@hot
+def outlook(pool: Array, hint: float, cap: float) -> tuple[float, float, float]:
+    """(short, mean, long) output lengths, from a row of `quantiles` or else a hint above 0."""
+    if hint:
+        return min(hint / 2, cap), min(hint, cap), min(hint, cap)
+    mean = 0.0
+    for length in pool:
+        mean += min(length, cap) / POINTS
+    return min(pool[SHORT_POINT], cap), mean, min(pool[LONG_POINT], cap)
+
+
+@hot
+def length_at(pool: Array, hint: float, cap: float, made: float, level: float) -> float:
+    """The quantile `level` of a request's output length, given that it has `made` tokens."""
+    passed = np.searchsorted(pool, made, side="right")
+    if hint > made:
+        length = hint
+    elif passed < POINTS:
+        length = pool[passed + int(level * (POINTS - passed))]
+    else:  # longer than any seen: anything up to as long again
+        length = made * (1 + level)
+    return max(np.rint(min(length, cap)), made + 1)
 
 
 def _plain(name: str) -> bool:

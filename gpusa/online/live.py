@@ -1,13 +1,15 @@
-"""A dispatcher whose plans are made on another thread, so that the engine never waits for one."""
+"""A dispatcher for a server. Its plans are made on another thread, so that the engine never waits
+for one, and it takes no client at its word."""
 
 import queue
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 
 from gpusa import latency
-from gpusa.online.dispatcher import Dispatcher, Planned
+from gpusa.online.dispatcher import Decision, Dispatcher, Planned
+from gpusa.online.fairness import Shares, Trust
 from gpusa.online.lengths import Lengths
 from gpusa.online.metrics import Metrics
 from gpusa.online.options import Options
@@ -18,7 +20,7 @@ from gpusa.online.timing import Timing
 TIMEOUT_MS = 3000.0  # a plan that takes longer is given up
 RETRY_MS = 1000.0  # after a plan has failed
 REST = 9  # after a plan, the worker leaves the CPU and the GIL alone for this many times as long
-REST_EACH_MS = 0.4  # and this for each waiting request: the engine's thread copies every one
+DELIVERY_MS = 10.0  # a busy front end delays tokens unevenly by about this much
 
 Job = tuple[Callable[[], Planned], Future[tuple[Planned, float]]]
 
@@ -31,59 +33,89 @@ class LiveDispatcher(Dispatcher):
     def __init__(
         self, options: Options, capacity: Capacity, policy: Policy, metrics: Metrics
     ) -> None:
-        timing = Timing(latency.resolve(options.model), options.learn_latency)
+        timing = Timing(latency.resolve(options.model), options.learn_latency, DELIVERY_MS)
         super().__init__(options, capacity, Lengths(options), timing)
         self.policy, self.metrics = policy, metrics
+        self._trust, self._shares, self._shedding = Trust(), Shares(options), options.shed
         self._jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
         self._pending: Future[tuple[Planned, float]] | None = None
-        self._give_up_ms = self._rest_until_ms = 0.0
+        self._give_up_ms = 0.0
         # A daemon, so that a plan that hangs cannot keep the process from ending.
         threading.Thread(target=_work, args=[self._jobs], name="gpusa-planner", daemon=True).start()
 
     def add(self, ticket: Ticket) -> None:
-        if ticket.hint is None:
-            try:
-                ticket.hint = self.lengths.ask_predictor(ticket)
-            except Exception as error:
-                self.metrics.failed("predictor", "the length predictor failed", error)
+        ticket.task_class = self.lengths.register(ticket.task_class)
+        if not self._trust.believes(ticket):
+            ticket.hint = self._predicted(ticket)
         super().add(ticket)
+        self._shares.add(ticket, ticket.input_len + self.lengths.mean(ticket))
+
+    def update(self, tickets: Iterable[Ticket], now_ms: float) -> None:
+        super().update(tickets := list(tickets), now_ms)
+        self._shares.update(tickets)
+        for doubted in self._trust.update(tickets):
+            self.revise(doubted, doubted.arrived_ms, self._predicted(doubted))
+
+    def decide(self, now_ms: float) -> Decision:
+        for ticket in self._shares.owed():
+            self.hasten(ticket)
+        return super().decide(now_ms)
 
     def finish(self, ticket: Ticket, now_ms: float, completed: bool = True) -> None:
+        outcome = ("met" if ticket.met(now_ms) else "missed") if completed else "aborted"
         if ticket.row >= 0:
-            self.metrics.left(ticket, now_ms, completed)
+            self.metrics.left(ticket, outcome)
+            self._trust.remove(ticket, completed)
         super().finish(ticket, now_ms, completed)
 
-    def collect(self, now_ms: float) -> None:
-        """Adopt the worker's plan if it is ready, or give it up if it is late. Never waits."""
-        if self._pending is None:
-            return
-        if self._pending.done():
+    def shed(self, now_ms: float) -> list[Ticket]:
+        """If shedding is on, the requests to refuse. They are gone from here, and counted."""
+        refused = self.hopeless(now_ms) if self._shedding and self.prompts else []
+        for ticket in refused:
+            self.metrics.left(ticket, "shed")
+            self.withdraw(ticket)
+        return refused
+
+    def keep_planning(self, now_ms: float) -> None:
+        """Adopt the worker's plan if it is ready, and start one if it is due. Never waits."""
+        if self._pending and self._pending.done():
             done, self._pending = self._pending, None
-            if (error := done.exception()) is None:
-                planned, seconds = done.result()
-                self.adopt(planned)
-                self.metrics.planned(seconds, self.limit)
-                rest_ms = max(REST * 1000 * seconds, REST_EACH_MS * len(self.order))
-                self._rest_until_ms = now_ms + min(rest_ms, RETRY_MS)
-            else:
-                self.metrics.failed("error", "planning failed; using cheapest first", error)
-                self.fall_back()
-                self._rest_until_ms = now_ms + RETRY_MS
-        elif now_ms > self._give_up_ms:
-            self.metrics.failed("timeout", "planning hangs; using cheapest first until it returns")
+            self._collect(done, now_ms)
+        elif self._pending and now_ms > self._give_up_ms:
+            self.metrics.failed("timeout", "planning hangs; using the fixed rule until it returns")
             self.fall_back()
             self._give_up_ms = float("inf")
-
-    def due(self, now_ms: float) -> bool:
-        return self._pending is None and now_ms >= self._rest_until_ms and super().due(now_ms)
-
-    def submit(self, now_ms: float, free_kv_tokens: float) -> None:
-        """Start a plan, when one is `due` and the running tickets are up to date."""
-        self._pending, self._give_up_ms = Future(), now_ms + TIMEOUT_MS
-        self._jobs.put((self.planning(self.policy, now_ms, free_kv_tokens), self._pending))
+        if not self._pending and self.due(now_ms):
+            self._pending, self._give_up_ms = Future(), now_ms + TIMEOUT_MS
+            self._jobs.put((self.planning(self.policy, now_ms), self._pending))
 
     def close(self) -> None:
         self._jobs.put(None)
+
+    def _remove(self, ticket: Ticket, met: bool, latency_ms: float) -> None:
+        self._trust.remove(ticket, False)
+        self._shares.remove(ticket)
+        super()._remove(ticket, met, latency_ms)
+
+    def _predicted(self, ticket: Ticket) -> float | None:
+        try:
+            return self.lengths.ask_predictor(ticket)
+        except Exception as error:
+            self.metrics.failed("predictor", "the length predictor failed", error)
+            return None
+
+    def _collect(self, done: Future[tuple[Planned, float]], now_ms: float) -> None:
+        if error := done.exception():
+            self.metrics.failed("error", "planning failed; using the fixed rule", error)
+            self.fall_back()
+            self.next_plan_ms = now_ms + RETRY_MS
+            return
+        planned, seconds = done.result()
+        self.metrics.planned(seconds, self.limit)
+        if self._give_up_ms < float("inf"):
+            self.adopt(planned)
+        rest_ms = REST * min(1000 * seconds, TIMEOUT_MS)
+        self.next_plan_ms = max(self.next_plan_ms, now_ms + rest_ms)
 
 
 def _work(jobs: queue.SimpleQueue[Job | None]) -> None:
@@ -93,4 +125,3 @@ def _work(jobs: queue.SimpleQueue[Job | None]) -> None:
             future.set_result((task(), time.monotonic() - began))
         except BaseException as error:
             future.set_exception(error)
-        del task, future  # they hold requests, which must not outlive the wait for the next job

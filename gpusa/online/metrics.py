@@ -1,24 +1,39 @@
 """What a live scheduler reports. Needs prometheus_client, which vLLM and the gateway bring."""
 
 import logging
+import threading
+import time
 from collections import Counter as Tally
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
-
-from gpusa.online.ticket import Ticket
+from gpusa.online.ticket import DEFAULT_CLASS, Ticket
 
 _SECONDS = 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 1
+OUTCOMES = "met", "missed", "aborted", "shed"  # from best to worst
+QUIET_SECONDS = 1.0  # with no part here for this long, a request of several parts is over
+
+
+@dataclass
+class _Group:
+    task_class: str = DEFAULT_CLASS
+    outcome: str = OUTCOMES[0]
+    holds: int = 0
+    changed: float = 0.0
 
 
 class Metrics:
     """One engine's series, in a registry of their own."""
 
     def __init__(self, engine: str, log: logging.Logger) -> None:
+        from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
+
         self.registry, self._engine, self._log = CollectorRegistry(), engine, log
         self._logged: set[str] = set()
         self._tally: Tally[tuple[str, str]] = Tally()
+        self._groups: dict[str, _Group] = {}
+        self._lock = threading.Lock()
         self._plans, self._planning_s, self._failures = 0, 0.0, 0
 
         def series(kind: type, name: str, text: str, *labels: str, **more: object) -> Any:
@@ -36,10 +51,29 @@ class Metrics:
         for cause in ("error", "timeout"):
             self._fallbacks.labels(engine, cause)
 
-    def left(self, ticket: Ticket, now_ms: float, completed: bool) -> None:
-        outcome = ("met" if ticket.met(now_ms) else "missed") if completed else "aborted"
-        self._requests.labels(self._engine, ticket.task_class, outcome).inc()
-        self._tally[ticket.task_class, outcome] += 1
+    def left(self, ticket: Ticket, outcome: str) -> None:
+        """A request's parts count once, as the worst of them, when `settle` finds it over."""
+        if ticket.group is None:
+            return self._count(ticket.task_class, outcome)
+        with self._lock:
+            group = self._groups.setdefault(ticket.group, _Group())
+            group.task_class = ticket.task_class
+            group.outcome = max(group.outcome, outcome, key=OUTCOMES.index)
+
+    def hold(self, name: str, change: int) -> None:
+        """A group is not over while the changes given for it add up to more than 0."""
+        with self._lock:
+            group = self._groups.setdefault(name, _Group())
+            group.holds, group.changed = group.holds + change, time.monotonic()
+
+    def settle(self, quiet_seconds: float = QUIET_SECONDS) -> None:
+        """Count the groups that are over. May be called from any thread."""
+        with self._lock:
+            since = time.monotonic() - quiet_seconds
+            over = [k for k, g in self._groups.items() if g.holds <= 0 and g.changed <= since]
+            groups = [self._groups.pop(name) for name in over]
+        for group in groups:
+            self._count(group.task_class, group.outcome)
 
     def planned(self, seconds: float, limit: int) -> None:
         self._planning.observe(seconds)
@@ -59,13 +93,19 @@ class Metrics:
         """One line of the totals so far. May be called from any thread."""
         tally, parts = dict(self._tally), []
         for name in sorted({name for name, _ in tally}):
-            met, missed = (tally.get((name, outcome), 0) for outcome in ("met", "missed"))
-            parts.append(f"{name} {met}/{met + missed} ({tally.get((name, 'aborted'), 0)} aborted)")
+            met, missed, aborted, shed = (tally.get((name, outcome), 0) for outcome in OUTCOMES)
+            refused = f", {shed} shed" if shed else ""
+            parts.append(f"{name} {met}/{met + missed} ({aborted} aborted{refused})")
         each = 1000 * self._planning_s / max(self._plans, 1)
         return (
             f"gpusa: SLOs met: {', '.join(parts) or 'none finished'}; "
             f"{self._plans} plans, {each:.2f} ms each; {self._failures} fallbacks"
         )
+
+    def _count(self, task_class: str, outcome: str) -> None:
+        self._requests.labels(self._engine, task_class, outcome).inc()
+        with self._lock:
+            self._tally[task_class, outcome] += 1
 
     def _once(self, key: str, message: str, error: BaseException | None = None) -> None:
         if key not in self._logged:

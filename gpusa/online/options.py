@@ -8,6 +8,7 @@ from gpusa.checks import MAX_MS, MAX_TOKENS
 from gpusa.latency import DEFAULT_PRESET
 
 Milliseconds = Annotated[float, Field(ge=0, le=MAX_MS)]
+Share = Annotated[float, Field(ge=0, le=1)]
 Tokens = Annotated[float, Field(ge=1, le=MAX_TOKENS)]
 
 
@@ -49,6 +50,11 @@ class Options(_Strict):
     attainment_weight: float = Field(default=1.0, ge=0, le=100)
     max_wait_ms: Milliseconds = 120_000.0
     overdue_share: float = Field(default=0.1, gt=0, le=1)
+    max_pause_ms: Milliseconds = 2000.0
+    shed: bool = False
+    trust_clients: bool = True
+    tenant_share: Share = 0.1
+    tenant_shares: dict[str, Share] = {}
     length_model: Literal["empirical", "gaussian"] = "empirical"
     length_predictor: str | None = None  # "module:function"
     learn_latency: bool = True

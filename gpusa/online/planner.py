@@ -4,7 +4,7 @@ import math
 import os
 import time
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,29 +14,44 @@ from torch import Tensor
 from gpusa import checks
 from gpusa.latency import LatencyModel
 from gpusa.online.annealing import Annealing
-from gpusa.online.dispatcher import Dispatcher
+from gpusa.online.dispatcher import Decision, Dispatcher
 from gpusa.online.lengths import Lengths
 from gpusa.online.options import Options
 from gpusa.online.snapshot import Capacity
 from gpusa.online.ticket import Slo, Ticket
 from gpusa.online.timing import Step, Timing
+from gpusa.online.warming import warm_up
 from gpusa.queue import Queue
+
+
+def _none() -> Tensor:
+    return torch.zeros(0, dtype=torch.int64)
 
 
 @dataclass(frozen=True, eq=False)
 class Admission:
-    """Admit from the front of `order` while fewer than `limit` requests run."""
+    """The next step. Admit from the front of `order` while fewer than `limit` requests run.
+
+    An engine that takes whole decisions (`admit_only=False`) first evicts, then prefills the
+    chunks, and decodes every other running request that has its prompt done and is not paused.
+    """
 
     order: Tensor  # [N] int64: every row of the waiting queue
     limit: int
+    chunks: Tensor = field(default_factory=_none)  # [N] tokens to prefill, by waiting row
+    running_chunks: Tensor = field(default_factory=_none)  # [R] the same, by running row
+    pauses: Tensor = field(default_factory=_none)  # running rows that make no token in this step
+    evictions: Tensor = field(default_factory=_none)  # running rows that go back to waiting
 
 
 class Planner:
-    """Plans admissions for an engine that batches continuously. Call `plan` before each step.
+    """Plans for an engine that batches continuously. Call `plan` before each step.
 
-    It follows requests by id, and searches again only when something relevant has changed. Of
-    the admissions made while a request has waited over `max_wait_ms`, `overdue_share` go to the
-    oldest. The other keywords are those of `gpusa.schedule`. Use it from one thread at a time.
+    With `admit_only` it plans for an engine that follows `order` and `limit` and does the rest its
+    own way. It follows requests by id, and searches again only when something has changed. Of the
+    admissions made while a request has waited over `max_wait_ms`, `overdue_share` go to the oldest,
+    and no stream is made to wait over `max_pause_ms` for a token. The other keywords are those of
+    `gpusa.schedule`. Use it from one thread at a time.
     """
 
     def __init__(
@@ -45,9 +60,11 @@ class Planner:
         slots: int,
         token_budget: int = 2048,
         *,
+        admit_only: bool = True,
         attainment_weight: float = 1.0,
         max_wait_ms: float = 120_000.0,
         overdue_share: float = 0.1,
+        max_pause_ms: float = 2000.0,
         budget_ms: float | None = None,
         steps: int | None = None,
         seed: int = 0,
@@ -60,6 +77,7 @@ class Planner:
                 "attainment_weight": attainment_weight,
                 "max_wait_ms": max_wait_ms,
                 "overdue_share": overdue_share,
+                "max_pause_ms": max_pause_ms,
                 "budget_ms": budget_ms,
                 "steps": steps,
                 "seed": seed,
@@ -69,11 +87,15 @@ class Planner:
             }
         )
         capacity = Capacity(
-            checks.whole("slots", slots, 1), checks.whole("token_budget", token_budget, 1)
+            checks.whole("slots", slots, 1),
+            checks.whole("token_budget", token_budget, 1),
+            bool(admit_only),
         )
         self._dispatcher = Dispatcher(options, capacity, Lengths(options), Timing(model))
         self._policy = Annealing(options).warm_up()
+        warm_up()
         self._tickets: dict[Hashable, Ticket] = {}
+        self._last_ms = -math.inf  # of the latest call
 
     @property
     def model(self) -> LatencyModel:
@@ -88,12 +110,13 @@ class Planner:
         prefill_tokens: int,
         decodes: int,
         context_tokens: int,
+        attended: float = 0,
     ) -> None:
-        """Learn from one step's time. `context_tokens` is summed over the decoding requests."""
+        """Learn from one step's time. `context_tokens` is summed over the decoding requests, and
+        `attended` is `chunk * (already prefilled + chunk / 2)` summed over the chunks."""
         given = prefills, prefill_tokens, decodes, context_tokens
-        step = Step(
-            *(checks.whole(name, n, 0) for name, n in zip(Step._fields, given, strict=True))
-        )
+        counts = (checks.whole(name, n, 0) for name, n in zip(Step._fields, given, strict=False))
+        step = Step._make((*counts, checks.real("attended", attended, 0, 1e30)))
         self._dispatcher.timing.observe(step, checks.real("step_ms", step_ms))
 
     def plan(
@@ -110,10 +133,12 @@ class Planner:
         """In both queues `waited_ms` is the time since arrival, and `output_len` the prediction.
 
         The next three have a value for each running request: tokens made, the time from arrival
-        to the first of them, and (until then) prompt tokens done. `now_ms` replaces the clock.
+        to the first of them, and (until then, or again after an eviction) tokens prefilled.
+        `free_kv_tokens` is what the running requests leave once each has its whole prompt and
+        its next token. `now_ms` replaces the clock.
         """
         now = 1000 * time.monotonic() if now_ms is None else checks.real("now_ms", now_ms, 0, 1e15)
-        free = checks.real("free_kv_tokens", free_kv_tokens)
+        free = checks.real("free_kv_tokens", free_kv_tokens, -checks.MAX_TOKENS)
         running = Queue([], []) if running is None else running
         made, first, done = (
             _each(name, values, len(running))
@@ -127,28 +152,46 @@ class Planner:
         self._tickets = {}
         busy = self._follow(running, True, previous, now)
         queued = self._follow(waiting, False, previous, now)
+        self._last_ms = now
         for ticket in previous.values():
-            dispatcher.finish(ticket, now, completed=not ticket.waiting)
+            dispatcher.finish(ticket, now, completed=ticket.resident)
 
-        tokens, chunking = float(dispatcher.capacity.token_budget), False
         for ticket, count, ttft, prompt in zip(busy, made, first, done, strict=True):
-            dispatcher.start(ticket, ticket.arrived_ms + ttft if count else now)
-            ticket.generated, ticket.prefilled = (
-                int(count),
-                ticket.input_len if count else int(prompt),
-            )
+            whole = ticket.input_len + int(count)
+            resuming = 0 < count == ticket.generated and ticket.prefilled < whole - 1
+            ticket.prefilled = whole if count and not resuming else int(prompt)
+            ticket.resident, ticket.generated = True, int(count)
             ticket.first_token_ms = ticket.arrived_ms + ttft if count else None
-            tokens -= max(ticket.input_len - ticket.prefilled, 1)
-            chunking |= not count
+        evicted = [ticket for ticket in queued if ticket.resident]
+        for ticket in evicted:
+            ticket.resident, ticket.prefilled = False, 0
+        dispatcher.update(busy + evicted, now)
+        dispatcher.set_free_kv_tokens(free)
         if dispatcher.due(now):
-            dispatcher.adopt(dispatcher.planning(self._policy, now, free)())
+            dispatcher.plan(self._policy, now)
+        return self._admission(dispatcher.decide(now), queued, busy, waiting._device)
 
-        chosen = dispatcher.admissions(now, max(tokens, 1), free, chunking)
-        row = {ticket: k for k, ticket in enumerate(queued)}
-        order = [row[ticket] for ticket in dict.fromkeys(chosen + dispatcher.order)]
+    def _admission(
+        self, decision: Decision, queued: list[Ticket], busy: list[Ticket], device: torch.device
+    ) -> Admission:
+        def tensor(values: list[int]) -> Tensor:
+            return torch.tensor(values, dtype=torch.int64, device=device)
+
+        def rows(tickets: list[Ticket], among: list[Ticket]) -> Tensor:
+            row = {ticket: k for k, ticket in enumerate(among)} if tickets else {}
+            return tensor([row[ticket] for ticket in dict.fromkeys(tickets) if ticket in row])
+
+        chunks, paused, evicted = decision
+        if self._dispatcher.capacity.admit_only:
+            evicted = []
+        admitted = sum(not ticket.resident for ticket in chunks)
         return Admission(
-            torch.tensor(order, dtype=torch.int64, device=waiting._device),
-            max(len(busy) + len(chosen), 1),
+            rows([*chunks, *self._dispatcher.order()], queued),
+            max(len(busy) - len(evicted) + admitted, 1),
+            tensor([chunks.get(ticket, 0) for ticket in queued]),
+            tensor([chunks.get(ticket, 0) for ticket in busy]),
+            rows(paused, busy),
+            rows(evicted, busy),
         )
 
     def _follow(
@@ -161,7 +204,9 @@ class Planner:
             # Default ids are row numbers, which the two queues share.
             key = (running, name) if isinstance(queue.ids, range) or name in self._tickets else name
             old, slo = previous.get(key), Slo(e2e, ttft, tpot)
-            if old and (old.input_len, old.slo) == (inputs, slo) and (running or old.waiting):
+            same = old and (old.input_len, old.slo) == (inputs, slo)
+            # One that ran and now waits was evicted, unless it is a newcomer with the same id.
+            if old and same and (running or not old.resident or now - waited < self._last_ms):
                 ticket = previous.pop(key)
                 self._dispatcher.revise(ticket, now - waited, max(outputs, 1))
             else:

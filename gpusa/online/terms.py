@@ -9,12 +9,14 @@ from gpusa.online.options import Options
 from gpusa.online.ticket import DEFAULT_CLASS, Slo
 
 SLO_FIELDS = "slo_e2e_ms", "slo_ttft_ms", "slo_tpot_ms"
+MAX_NAME = 128  # characters of a tenant's name that count
 # llm-d's, the older names first so that the newer ones win.
 HEADERS = {
     "x-slo-ttft-ms": "slo_ttft_ms",
     "x-slo-tpot-ms": "slo_tpot_ms",
     "x-llm-d-slo-ttft-ms": "slo_ttft_ms",
     "x-llm-d-slo-tpot-ms": "slo_tpot_ms",
+    "x-llm-d-inference-fairness-id": "tenant",
 }
 
 
@@ -23,6 +25,7 @@ class Terms(NamedTuple):
     task_class: str
     hint: float | None
     malformed: bool  # some value was unusable, and the class's stands in for it
+    tenant: str = ""
 
 
 def from_headers(headers: Mapping[str, str]) -> dict[str, str]:
@@ -31,18 +34,22 @@ def from_headers(headers: Mapping[str, str]) -> dict[str, str]:
 
 
 def read_terms(fields: Mapping[str, Any], options: Options) -> Terms:
-    """A request's own values win over its class's; a class not configured has the default's."""
+    """A request's own values win over its class's, if clients are trusted. A class that is not
+    configured has the default's."""
     name = fields.get("slo_class")
     malformed = name is not None and not isinstance(name, str)
     name = name if name and not malformed else DEFAULT_CLASS
     task, values = options.classes.get(name, options.default), []
     for field in (*SLO_FIELDS, "output_len_hint"):
-        value = _number(given := fields.get(field))
+        value = _number(given := fields.get(field) if options.trust_clients else None)
         malformed |= value is None and given is not None
         values.append(getattr(task, field, None) if value is None else value)
     *slo, hint = values
     hint = None if hint is None else min(max(hint, 1), MAX_TOKENS)
-    return Terms(Slo(*(math.inf if ms is None else ms for ms in slo)), name, hint, malformed)
+    tenant = fields.get("tenant", "")
+    malformed |= not (named := isinstance(tenant, str | int))
+    limits = Slo(*(math.inf if ms is None else ms for ms in slo))
+    return Terms(limits, name, hint, malformed, str(tenant)[:MAX_NAME] if named else "")
 
 
 def _number(given: Any) -> float | None:

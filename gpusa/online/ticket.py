@@ -31,16 +31,17 @@ class Ticket:
     max_tokens: float = math.inf
     hint: float | None = None  # expected output length, in place of the class's
     priority: int = 0  # lower goes first, whatever the plan
+    tenant: str = ""
+    group: str | None = None  # the parts of one client's request share this, and count once
 
-    # The engine keeps these current.
-    prefilled: int = 0  # prompt tokens that are computed or cached
+    # The engine keeps these current, and `Dispatcher.update` takes them in.
+    prefilled: int = 0  # tokens computed or cached: of the prompt, and of the output once evicted
+    shared: int = 0  # of those cached, how many another request holds in memory
+    resident: bool = False  # it has a slot and its memory
     generated: int = 0
     first_token_ms: float | None = None
 
-    # The dispatcher's own.
-    row: int = -1
-    work_ms: float = 0.0
-    waiting: bool = False
+    row: int = -1  # in the dispatcher's table
 
     def met(self, now_ms: float) -> bool:
         first = now_ms if self.first_token_ms is None else self.first_token_ms

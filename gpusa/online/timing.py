@@ -13,6 +13,9 @@ MEMORY = 512  # steps remembered of each kind, since decode-only steps would cro
 REFIT_EVERY = 64  # steps
 PRIOR_WEIGHT = 0.05  # of the starting model's shape, against 1 for each observed step
 OUTLIER = 5.0  # a step this many times slower than usual is a stall
+LEAST_MARGIN_MS = 0.001  # so that rounding never decides an SLO
+TERMS = 9
+_PREFILL = [0, 1, 2, 3, 8]  # the terms that only a prefill has
 
 
 class Step(NamedTuple):
@@ -20,20 +23,26 @@ class Step(NamedTuple):
     prefill_tokens: float
     decodes: int
     context_tokens: float  # summed over the decoding requests
+    attended: float = 0  # pairs of tokens: chunk * (already prefilled + chunk / 2), summed
 
     def features(self) -> tuple[float, ...]:
-        """What multiplies `model.prefill + model.decode`.
+        """What multiplies the model's `coefficients`.
 
         A step is one forward pass, so it pays one fixed cost: the prefill's if it has a prefill.
         """
-        prefills, tokens, decodes, context = self
+        prefills, tokens, decodes, context, attended = self
         return (
             *(tokens, prefills, tokens / (prefills or 1), prefills > 0),
             *(context, decodes, context / (decodes or 1), prefills == 0),
+            attended,
         )
 
     def ms(self, model: LatencyModel) -> float:
-        return sum(map(float.__mul__, model.prefill + model.decode, self.features()))
+        return sum(map(float.__mul__, coefficients(model), self.features()))
+
+
+def coefficients(model: LatencyModel) -> tuple[float, ...]:
+    return *model.prefill, *model.decode, model.attention
 
 
 def for_steps(model: LatencyModel) -> LatencyModel:
@@ -49,19 +58,27 @@ def for_steps(model: LatencyModel) -> LatencyModel:
 class Timing:
     """`observe` is cheap enough for an engine's step; `refit` may run on another thread."""
 
-    def __init__(self, model: LatencyModel, learn: bool = True) -> None:
+    def __init__(self, model: LatencyModel, learn: bool = True, delivery_ms: float = 0.0) -> None:
+        """`delivery_ms` is how much later than another a token may reach the client."""
         self.model, self._learn = for_steps(model), learn
-        self._prior = np.array(model.prefill + model.decode)
-        self._steps = np.zeros((2, MEMORY, 9))  # [has a prefill, step, features and ms]
+        self._prior = np.array(coefficients(model))
+        self._least_margin_ms = LEAST_MARGIN_MS + delivery_ms
+        self.margin_ms = self._least_margin_ms  # by which tokens may come later than planned
+        self._steps = np.zeros((2, MEMORY, TERMS + 1))  # [has a prefill, step, features and ms]
         self._counts = [0, 0]
         self._seen = self._fitted = 0.0  # steps in all, and at the last fit
+
+    @property
+    def settled(self) -> bool:
+        """Whether the model is the engine's own, and no longer a guess to start from."""
+        return not self._learn or (self._fitted > REFIT_EVERY and self._counts[1] > 1)
 
     def observe(self, step: Step, ms: float) -> None:
         self._record(step, step.features(), ms, 1)
 
     def observe_run(self, step: Step, like_it: float, steps: float, ms: float) -> None:
         """`steps` took `ms`: `like_it` of them were like `step`, and the rest only decoded."""
-        share, plain = like_it / steps, Step(0, 0, *step[2:])
+        share, plain = like_it / steps, Step(0, 0, step.decodes, step.context_tokens)
         mean = np.dot((share, 1 - share), (step.features(), plain.features()))
         self._record(step, mean, ms / steps, steps)
 
@@ -76,17 +93,22 @@ class Timing:
         if self._seen - self._fitted > min(REFIT_EVERY, self._fitted // 4):
             self._fitted = self._seen
             decodes, prefills = (self._steps[k, : self._counts[k]] for k in (0, 1))
-            fit = _fit(self._scaled_prior(decodes, prefills), np.concatenate((decodes, prefills)))
-            self.model = LatencyModel(tuple(fit[:4]), tuple(fit[4:]))
+            steps = np.concatenate((decodes, prefills))
+            fit = _fit(self._scaled_prior(decodes, prefills), steps)
+            self.model = LatencyModel(tuple(fit[:4]), tuple(fit[4:8]), fit[8])
+            # Each step corrects for the last, so errors do not add up over more than two.
+            errors = np.sort(steps[:, TERMS] - steps[:, :TERMS] @ fit)
+            overrun = max(float(errors[int(0.95 * (len(errors) - 1))]), 0.0)
+            self.margin_ms = self._least_margin_ms + 2 * overrun
         return self.model
 
     def _scaled_prior(self, decodes: Array, prefills: Array) -> Array:
         """The starting model at the observed speed. It decides what the samples leave open."""
         prior = self._prior.copy()
-        for steps, part in ((decodes if len(decodes) else prefills, 4), (prefills, 0)):
+        for steps, part in ((decodes if len(decodes) else prefills, ...), (prefills, _PREFILL)):
             if len(steps):
-                ratio = steps[:, 8] / np.maximum(steps[:, :8] @ prior, 1e-9)
-                prior[: 8 if part else 4] *= np.median(ratio)
+                ratio = steps[:, TERMS] / np.maximum(steps[:, :TERMS] @ prior, 1e-9)
+                prior[part] *= np.median(ratio)
         return np.minimum(prior, 1e8)
 
 
@@ -98,25 +120,25 @@ def _fit(prior: Array, steps: Array) -> Array:
     """
     fit = prior.copy()
     for second in range(2):
-        gram, target = np.zeros((8, 8)), np.zeros(8)
+        gram, target = np.zeros((TERMS, TERMS)), np.zeros(TERMS)
         for step in steps:
             expected = 1e-9
-            for a in range(8):
+            for a in range(TERMS):
                 expected += step[a] * fit[a]
-            if second and step[8] > OUTLIER * expected:
+            if second and step[TERMS] > OUTLIER * expected:
                 continue
-            for a in range(8):
-                target[a] += step[a] * min(step[8], OUTLIER * expected) / expected**2
-                for b in range(8):
+            for a in range(TERMS):
+                target[a] += step[a] * min(step[TERMS], OUTLIER * expected) / expected**2
+                for b in range(TERMS):
                     gram[a, b] += step[a] * step[b] / expected**2
-        for a in range(8):
+        for a in range(TERMS):
             pull = PRIOR_WEIGHT * gram[a, a] / len(steps) + 1e-30
             gram[a, a] += pull
             target[a] += pull * prior[a]
         for _ in range(400):
-            for a in range(8):
+            for a in range(TERMS):
                 rest = target[a]
-                for b in range(8):
+                for b in range(TERMS):
                     rest -= gram[a, b] * fit[b]
                 fit[a] = min(max(fit[a] + rest / gram[a, a], 1e-3 * prior[a]), 1e9)
     return fit

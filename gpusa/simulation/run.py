@@ -1,27 +1,40 @@
 """One workload under one policy."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, TextIO
 
 import numpy as np
+from gpusa_kernels import engine as col
 
-from gpusa import checks, latency
+from gpusa import baselines, checks, latency
 from gpusa.annealer import Annealer
-from gpusa.online import assignment
-from gpusa.online.annealing import DEFAULT_STEPS, Annealing
-from gpusa.online.dispatcher import Dispatcher
-from gpusa.online.lengths import Lengths
-from gpusa.online.options import Options
-from gpusa.online.snapshot import Capacity, Decision, Policy, Snapshot
-from gpusa.online.ticket import Ticket
-from gpusa.online.timing import Timing, for_steps
-from gpusa.simulation import engines, policies
-from gpusa.simulation.report import Outcome, summarise
+from gpusa.online import (
+    DEFAULT_STEPS,
+    Annealing,
+    Capacity,
+    Dispatcher,
+    Lengths,
+    Options,
+    Policy,
+    Ticket,
+    Timing,
+    assignment,
+    books,
+    for_steps,
+)
+from gpusa.plan import Plan
+from gpusa.queue import Queue
+from gpusa.readers.traces import Trace
+from gpusa.simulation import rivals
+from gpusa.simulation.batched import Batched, order_by
+from gpusa.simulation.continuous import Continuous
+from gpusa.simulation.loop import Traffic
+from gpusa.simulation.report import Outcomes, summarise
+from gpusa.simulation.rivals import POLICIES, Rival
 from gpusa.simulation.workload import Arrival
-
-POLICIES = "fcfs", "sjf", "edf", "qoserve", "scorpio", "classic", "anneal"
 
 
 @dataclass(frozen=True)
@@ -35,7 +48,10 @@ class Setup:
     instances: int = 1
     assign: str | None = None  # by default round-robin, and predicted work for `anneal`
     length_error: float | None = None  # if set, policies get true lengths off by up to this share
-    qoserve_alpha_ms: float = policies.QOSERVE_ALPHA_MS
+    qoserve_alpha_ms: float = rivals.QOSERVE_ALPHA_MS
+    qoserve_chunk: int | None = None  # its least chunk; by default, from the latency model
+    admit_only: bool = False  # `anneal` may only admit, as in the gateway
+    history: Mapping[str, Trace] = field(default_factory=dict)  # to learn lengths from, by class
 
     def __post_init__(self) -> None:
         checks.whole("max_num_seqs", self.slots, 1, 1024 if self.engine == "batched" else 10**6)
@@ -44,53 +60,52 @@ class Setup:
         checks.whole("instances", self.instances, 1, assignment.MAX_INSTANCES)
         checks.real("length_error", self.length_error or 0, 0, 1)
         checks.real("qoserve_alpha", self.qoserve_alpha_ms, 0, 1e9)
+        if self.qoserve_chunk is not None:
+            checks.whole("qoserve_chunk", self.qoserve_chunk, 1, checks.MAX_TOKENS)
 
 
 def simulate(
     arrivals: Sequence[Arrival],
     policy: str | Policy,
     setup: Setup,
-    advance: Callable[[], object] = lambda: None,
+    finished: Callable[[int], object] = lambda count: None,
+    steps_out: TextIO | None = None,
 ) -> dict[str, Any]:
-    """The report of the run. `advance` is called at each arrival.
-
-    A policy given as a function, like `anneal`, has the dispatcher's own rules working for it.
-    """
+    """The report of the run. `finished` is told as requests finish, and `steps_out` gets a line
+    for each step. A policy given as a function takes the place of `anneal`'s search."""
     if (largest := max(a.input_len + a.output_len for a in arrivals)) > setup.kv_tokens:
         raise ValueError(
             f"a request of {largest} tokens is too large for every instance, "
             f"each holding {setup.kv_tokens:g}; lower --max-len or raise --kv-tokens"
         )
-    lengths, rng = Lengths(setup.options), np.random.default_rng(setup.options.seed)
-    fleet = [_engine(policy, setup, lengths) for _ in range(setup.instances)]
-    rule = setup.assign or ("work" if policy == "anneal" else "round-robin")
-    router = assignment.Router(rule)
-
-    tickets = []
-    for at_ms, name, inputs, outputs, slo in arrivals:
-        for engine in fleet:
-            engine.run_until(at_ms)
-        ticket = Ticket(engines.Request(outputs), at_ms, inputs, slo, lengths.register(name))
-        if setup.length_error is None:
-            ticket.hint = lengths.ask_predictor(ticket)
-        else:
-            ticket.hint = outputs * (1 + setup.length_error * rng.uniform(-1, 1))
-        loads = [
-            assignment.load(e.dispatcher, ticket, e.kv_tokens) for e in fleet if len(fleet) > 1
-        ]
-        fleet[router.choose(loads) if loads else 0].dispatcher.add(ticket)
-        tickets.append(ticket)
-        advance()
-    for engine in fleet:
-        engine.run_until(math.inf)
-
-    ends = [ticket.request.finished_ms for ticket in tickets]
-    outcomes = [
-        Outcome(arrival.task_class, end - ticket.arrived_ms, ticket.met(end), not math.isnan(end))
-        for arrival, ticket, end in zip(arrivals, tickets, ends, strict=True)
+    lengths = Lengths(setup.options)
+    for name, trace in setup.history.items():
+        rows = lengths.row(lengths.register(name), trace.input_len)
+        lengths.observe(rows.tolist(), trace.output_len.tolist())
+    lengths.refresh()
+    traffic = _traffic(arrivals, setup, lengths)
+    fleet = [
+        _engine(policy, setup, lengths, traffic, finished, steps_out)
+        for _ in range(setup.instances)
     ]
+    if len(fleet) == 1:
+        fleet[0].assign(range(len(arrivals)))
+    else:
+        router = assignment.Router(
+            setup.assign or ("work" if policy == "anneal" else "round-robin")
+        )
+        for number, (at_ms, name, inputs, _, slo) in enumerate(arrivals):
+            hint = traffic.requests[number, books.HINT] or None
+            ticket = Ticket(None, at_ms, inputs, slo, lengths.register(name), hint=hint)
+            for engine in fleet:
+                engine.run_until(float(at_ms))
+            loads = [assignment.load(e.dispatcher, ticket, setup.kv_tokens) for e in fleet]
+            fleet[router.choose(loads)].assign(range(number, number + 1))
+    for engine in fleet:
+        engine.run_until(col.NEVER**2)
+
     planning = [ms for engine in fleet for ms in engine.planning_ms]
-    return summarise(outcomes) | {
+    return _report(arrivals, traffic) | {
         "plans": len(planning),
         "mean_planning_ms": float(np.mean(planning or [0])),
         # The first plans load compiled code, which distorts the mean of a short run.
@@ -98,39 +113,74 @@ def simulate(
     }
 
 
-def _engine(name: str | Policy, setup: Setup, lengths: Lengths) -> engines.Engine:
-    options, batched = setup.options, setup.engine == "batched"
+def _traffic(arrivals: Sequence[Arrival], setup: Setup, lengths: Lengths) -> Traffic:
+    at_ms, names, inputs, outputs, slos = zip(*arrivals, strict=True)
+    count, prompts, classes = len(arrivals), np.array(inputs), np.array(names)
+    true_lengths, rows, hints = np.array(outputs, np.float64), np.zeros(count), np.zeros(count)
+    for name in dict.fromkeys(names):
+        rows[classes == name] = lengths.row(lengths.register(name), prompts[classes == name])
+    if setup.length_error is not None:
+        errors = np.random.default_rng(setup.options.seed).uniform(-1, 1, count)
+        hints = true_lengths * (1 + setup.length_error * errors)
+    elif setup.options.length_predictor:
+        for k, (at, name, prompt, _, slo) in enumerate(arrivals):
+            ticket = Ticket(None, at, prompt, slo, lengths.register(name))
+            hints[k] = lengths.ask_predictor(ticket) or 0
+    table, terms = np.zeros((count, books.WIDTH)), list(zip(*slos, strict=True))
+    requests = books.describe(table, at_ms, prompts, terms, rows, hints, math.inf)
+    return Traffic(requests, true_lengths, np.full((count, 3), (math.nan, math.nan, 0.0)))
+
+
+def _report(arrivals: Sequence[Arrival], traffic: Traffic) -> dict[str, Any]:
+    table, (first, end, gaps) = traffic.requests, traffic.results.T
+    arrived, (e2e, ttft, tpot) = table[:, col.ARRIVED], table[:, col.SLO_E2E : col.SLO_TPOT + 1].T
+    met = (end - arrived <= e2e) & (first - arrived <= ttft)
+    met &= end - first <= tpot * (traffic.outputs - 1)
+    classes = np.array([arrival.task_class for arrival in arrivals])
+    return summarise(Outcomes(classes, end - arrived, met, ~np.isnan(end))) | {
+        "longest_gap_ms": float(gaps.max()),
+        "seconds": float(end.max() - arrived[0]) / 1000,
+    }
+
+
+def _engine(
+    policy: str | Policy,
+    setup: Setup,
+    lengths: Lengths,
+    traffic: Traffic,
+    finished: Callable[[int], object],
+    steps_out: TextIO | None,
+) -> Batched | Continuous:
+    options, kind = setup.options, POLICIES.index("anneal" if callable(policy) else policy)
     timing = Timing(latency.resolve(options.model), options.learn_latency)
-    guarded = not batched and (name == "anneal" or callable(name))
-    dispatcher = Dispatcher(
-        options, Capacity(setup.slots, setup.token_budget), lengths, timing, guarded
-    )
-    if callable(name):
-        policy = name
-    elif name == "anneal":
-        policy = _next_batch(setup, dispatcher) if batched else Annealing(options).warm_up()
-    elif name == "qoserve":
-        policy = policies.qoserve(setup.qoserve_alpha_ms)
-    else:
-        policy = getattr(policies, name)
+    capacity = Capacity(setup.slots, setup.token_budget, setup.admit_only and kind == rivals.ANNEAL)
+    dispatcher = Dispatcher(options, capacity, lengths, timing)
+    dispatcher.set_kv_tokens(setup.kv_tokens)
+    least = setup.qoserve_chunk or rivals.least_chunk(dispatcher.engine)
+    rival = Rival(kind, float(setup.qoserve_alpha_ms), float(least))
     truth = for_steps(latency.resolve(setup.true_model or options.model))
-    kind = engines.Batched if batched else engines.Continuous
-    return kind(truth, setup.kv_tokens, dispatcher, policy, name == "classic")
+
+    def classic(queue: Queue) -> Plan:
+        """The paper's annealer, taking the slots as its batch size."""
+        return baselines.classic(queue, timing.model, min(setup.slots, 1024))
+
+    if setup.engine == "batched":
+        planner = _batch_planner(setup, timing) if kind == rivals.ANNEAL else classic
+        planned = kind in (rivals.ANNEAL, rivals.CLASSIC)
+        return Batched(dispatcher, rival, planner if planned else None, traffic, truth, finished)
+    plan: Callable[[float], object] = partial(order_by, dispatcher, classic)
+    if kind == rivals.ANNEAL:
+        plan = partial(dispatcher.plan, policy if callable(policy) else Annealing(options))
+    return Continuous(dispatcher, rival, plan, traffic, truth, finished, steps_out)
 
 
-def _next_batch(setup: Setup, dispatcher: Dispatcher) -> Policy:
-    """`anneal` on the batched engine: plan all the waiting requests, and run the first batch."""
+def _batch_planner(setup: Setup, timing: Timing) -> Callable[[Queue], Plan]:
     options = setup.options
     names = "seed", "device", "backend", "attainment_weight", "settings"
-    keywords = {name: getattr(options, name) for name in names}
-    annealer = Annealer(dispatcher.timing.model, setup.slots, **keywords)
+    annealer = Annealer(
+        timing.model, setup.slots, **{name: getattr(options, name) for name in names}
+    )
     steps = (
         5 * DEFAULT_STEPS if options.steps is None and options.budget_ms is None else options.steps
     )
-
-    def policy(snapshot: Snapshot) -> Decision:
-        queue = policies.as_queue(snapshot, [id(ticket) for ticket in dispatcher.order])
-        plan = annealer.schedule(queue, budget_ms=options.budget_ms, steps=steps)
-        return Decision(plan.order.cpu().numpy(), setup.slots, plan.batch_sizes.tolist())
-
-    return policy
+    return partial(annealer.schedule, budget_ms=options.budget_ms, steps=steps)

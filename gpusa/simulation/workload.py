@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpusa import checks, synthetic
-from gpusa.online.ticket import Slo
+from gpusa.online import Slo
 from gpusa.readers.traces import Trace
 
 # The paper's.
@@ -38,6 +38,15 @@ def within(trace: Trace, max_len: int | None) -> Trace:
     dropped = {} if fits.all() else {f"longer than {max_len} tokens": int((~fits).sum())}
     at, inputs, outputs = (column[fits] for column in trace[:3])
     return Trace(at, inputs, outputs, trace.skipped | dropped)
+
+
+def history(traces: Mapping[str, Trace], skip: int) -> dict[str, Trace]:
+    """The rows that `mix` passes over."""
+    begin = checks.whole("skip", skip, 0) // len(traces)
+    return {
+        name: Trace(trace.at_ms[:begin], trace.input_len[:begin], trace.output_len[:begin], {})
+        for name, trace in traces.items()
+    }
 
 
 def mix(

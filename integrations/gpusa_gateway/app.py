@@ -21,7 +21,7 @@ from starlette.routing import Route
 from starlette.types import Receive, Scope, Send
 
 from gpusa.client.endpoint import session
-from gpusa.online.metrics import merge
+from gpusa.online import merge
 from gpusa_gateway.config import Backend, Config
 from gpusa_gateway.fleet import PROBE_SECONDS, Fleet, StationLost
 from gpusa_gateway.protocol import Prompts, Refusal, read_ask

@@ -11,10 +11,7 @@ from gpusa import checks, latency
 from gpusa.cli import options as flags
 from gpusa.cli import shell
 from gpusa.cli.server import allow_many_sockets
-from gpusa.online import assignment
-from gpusa.online.annealing import DEFAULT_STEPS, Annealing
-from gpusa.online.lengths import Lengths
-from gpusa.online.timing import for_steps
+from gpusa.online import DEFAULT_STEPS, Annealing, Lengths, assignment, for_steps, warm_up
 from gpusa_gateway.config import Backend, Config
 
 
@@ -68,6 +65,7 @@ def _serve(options: argparse.Namespace) -> None:
     Lengths(config.options)
     flags.load_kernels(config.options.backend, config.options.device, 0)
     Annealing(config.options).warm_up()
+    warm_up()
     allow_many_sockets()
     logging.basicConfig(format="%(levelname)s: %(message)s")
     if options.ray:

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 
 from gpusa import checks
 from gpusa.client.endpoint import base_url
-from gpusa.online import assignment
-from gpusa.online.options import Options
+from gpusa.online import Options, assignment
 
 
 @dataclass(frozen=True)

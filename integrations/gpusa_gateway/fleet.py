@@ -7,7 +7,7 @@ from typing import Any
 
 import aiohttp
 
-from gpusa.online.assignment import Load, Router
+from gpusa.online import Load, Router
 from gpusa_gateway.config import Backend, Config
 from gpusa_gateway.protocol import Ask, Refusal
 from gpusa_gateway.station import log

@@ -1,7 +1,6 @@
 """Infer an engine's steps from the token streams that it sends."""
 
-from gpusa.online.ticket import Ticket
-from gpusa.online.timing import Step, Timing
+from gpusa.online import Step, Ticket, Timing
 
 WINDOW_STEPS = 4
 

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 from starlette.responses import JSONResponse
 
 from gpusa.checks import MAX_TOKENS
-from gpusa.online.options import Options
-from gpusa.online.terms import Terms, from_headers, read_terms
+from gpusa.online import Options, Terms, from_headers, read_terms
 
 _TYPES = {400: "invalid_request_error", 413: "invalid_request_error", 429: "rate_limit_error"}
 

@@ -13,7 +13,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from gpusa.online.assignment import Load
+from gpusa.online import Load
 from gpusa_gateway.app import Gateway
 from gpusa_gateway.config import Backend, Config
 from gpusa_gateway.fleet import StationLost

@@ -11,7 +11,7 @@ from starlette.requests import Request
 from starlette.types import Send
 
 from gpusa.client.stream import Stream
-from gpusa.online.live import now_ms
+from gpusa.online import now_ms
 from gpusa_gateway.fleet import Fleet, Member, StationLost
 from gpusa_gateway.protocol import Ask, Refusal
 

@@ -5,13 +5,17 @@ import logging
 from dataclasses import dataclass
 from typing import Any
 
-from gpusa.online import assignment
-from gpusa.online.annealing import Annealing
-from gpusa.online.live import LiveDispatcher, now_ms
-from gpusa.online.metrics import Metrics
-from gpusa.online.options import Options
-from gpusa.online.snapshot import Capacity
-from gpusa.online.ticket import Ticket
+from gpusa.online import (
+    Annealing,
+    Capacity,
+    LiveDispatcher,
+    Metrics,
+    Options,
+    Ticket,
+    assignment,
+    now_ms,
+    warm_up,
+)
 from gpusa_gateway.config import Backend
 from gpusa_gateway.pace import Pace
 from gpusa_gateway.protocol import Ask
@@ -31,16 +35,21 @@ class _Visit:
 class Station:
     def __init__(self, backend: Backend, options: Options) -> None:
         self._kv_tokens, self._metrics = backend.kv_tokens, Metrics(backend.url, log)
-        capacity = Capacity(backend.slots, backend.token_budget)
+        # Two steps' worth of prompts may be in flight: the second covers the round trip.
+        capacity = Capacity(backend.slots, 2 * backend.token_budget, admit_only=True)
+        warm_up()
         self.dispatcher = LiveDispatcher(
             options, capacity, Annealing(options).warm_up(), self._metrics
         )
+        self.dispatcher.set_kv_tokens(backend.kv_tokens)
         self._pace = Pace(self.dispatcher.timing, backend.token_budget)
         self._tickets: dict[str, Ticket] = {}
+        self._running: dict[Ticket, None] = {}
         self._prefilling: dict[Ticket, None] = {}
         self._timer: asyncio.TimerHandle | None = None
 
     async def load(self, ask: Ask) -> assignment.Load:
+        self._take_stock(now_ms())
         return assignment.load(self.dispatcher, self._ticket(ask), self._kv_tokens)
 
     def join(self, key: str, ask: Ask) -> asyncio.Future[None]:
@@ -74,6 +83,7 @@ class Station:
         if ticket := self._tickets.pop(key, None):
             self._estimate(ticket, now := now_ms())
             self._prefilling.pop(ticket, None)
+            self._running.pop(ticket, None)
             ticket.request.turn.cancel()
             ticket.generated = tokens or ticket.generated
             self.dispatcher.finish(ticket, now, completed=tokens is not None)
@@ -86,45 +96,47 @@ class Station:
         self.dispatcher.close()
 
     def _ticket(self, ask: Ask) -> Ticket:
-        slo, name, hint, _ = ask.terms
+        slo, name, hint, _, tenant = ask.terms
         name = self.dispatcher.lengths.register(name)
+        arrived_ms = now_ms() - ask.waited_ms
         return Ticket(
-            None, now_ms() - ask.waited_ms, ask.input_len, slo, name, ask.max_tokens, hint
+            None, arrived_ms, ask.input_len, slo, name, ask.max_tokens, hint, tenant=tenant
         )
 
     def _advance(self, ticket: Ticket, tokens: int, first_token_ms: float) -> None:
-        ticket.generated, ticket.prefilled = tokens, ticket.input_len
+        ticket.generated, ticket.prefilled = tokens, ticket.input_len + tokens
         ticket.first_token_ms = ticket.first_token_ms or first_token_ms
         self._prefilling.pop(ticket, None)
 
     def _estimate(self, ticket: Ticket, now: float) -> None:
         """A response that is not streamed shows nothing until its end, so the model stands in."""
-        if not (ticket.request.streams or ticket.waiting):
+        if ticket.resident and not ticket.request.streams:
             model = self.dispatcher.timing.model
             first = ticket.request.sent_ms + model.prefill_ms(1, ticket.input_len)
             if now >= first:
-                step = model.decode_ms(len(self.dispatcher.running), ticket.input_len, 1)
+                step = model.decode_ms(len(self._running), ticket.input_len, 1)
                 self._advance(ticket, int(min(1 + (now - first) / step, ticket.max_tokens)), first)
+
+    def _take_stock(self, now: float) -> None:
+        for ticket in self._running:
+            self._estimate(ticket, now)
+        self.dispatcher.update(self._running, now)
 
     def _pump(self) -> None:
         dispatcher, now = self.dispatcher, now_ms()
         if self._timer:
             self._timer.cancel()
-        dispatcher.collect(now)
-        if not dispatcher.order:
+        if len(self._running) == len(self._tickets):
             return
         self._timer = asyncio.get_running_loop().call_later(TICK_SECONDS, self._pump)
-        for ticket in dispatcher.running:
-            self._estimate(ticket, now)
-        free = self._kv_tokens - sum(t.input_len + t.generated for t in dispatcher.running)
-        # Two steps' worth of prompts may be in flight: the second covers the round trip.
-        tokens = 2 * dispatcher.capacity.token_budget - sum(t.input_len for t in self._prefilling)
-        for ticket in dispatcher.admissions(now, tokens, free, bool(self._prefilling)):
+        self._take_stock(now)
+        dispatcher.keep_planning(now)
+        for ticket in dispatcher.decide(now).chunks:
+            if ticket.resident:
+                continue
             if not self._prefilling:
                 self._pace.restart(now)
-            dispatcher.start(ticket, now)
-            self._prefilling[ticket], ticket.request.sent_ms = None, now
+            ticket.resident, ticket.request.sent_ms = True, now
+            self._running[ticket] = self._prefilling[ticket] = None
             if not ticket.request.turn.done():
                 ticket.request.turn.set_result(None)
-        if dispatcher.due(now):
-            dispatcher.submit(now, free)

@@ -1,200 +1,195 @@
 """Between vLLM's scheduler state and the dispatcher."""
 
-import itertools
 import math
-import operator
 import time
-from collections import deque
 from typing import Any
 
-from vllm.logger import init_logger
 from vllm.v1.request import RequestStatus
 
-from gpusa.online.live import LiveDispatcher, now_ms
-from gpusa.online.metrics import Metrics
-from gpusa.online.options import Options
-from gpusa.online.snapshot import Capacity
-from gpusa.online.terms import read_terms
-from gpusa.online.ticket import Ticket
-from gpusa.online.timing import Step
-from gpusa_vllm import device
-from gpusa_vllm.export import Reporter
+from gpusa.online import Decision, LiveDispatcher, Options, Step, Ticket, now_ms
+from gpusa_vllm import cache, requests
 from gpusa_vllm.front import Front
+from gpusa_vllm.steps import Launch, Steps
 
-log = init_logger("vllm.gpusa")  # under vLLM's name, so that its log settings apply
-
-COMPLETED = RequestStatus.FINISHED_STOPPED, RequestStatus.FINISHED_LENGTH_CAPPED
-MOST_SPARES = 32
+SPARES = 8  # vLLM passes over a request that it cannot take yet, for the next in its queue
 CACHE_STEPS = 4  # the prefix cache changes as others run; this often, one request is looked up
-_computed = operator.attrgetter("num_computed_tokens")
 
 
 class Adapter:
-    def __init__(self, scheduler: Any) -> None:
-        config, self._scheduler = scheduler.vllm_config, scheduler
-        extra = config.additional_config
-        self._options = Options.parse(extra.get("gpusa", {}) if isinstance(extra, dict) else {})
-        self._slots = scheduler.max_num_active_reqs
-        self._by_priority = config.scheduler_config.policy == "priority"
+    def __init__(self, scheduler: Any, dispatcher: LiveDispatcher, options: Options) -> None:
+        self._scheduler, self.dispatcher, self._options = scheduler, dispatcher, options
+        self._by_priority = scheduler.scheduler_config.policy == "priority"
         self._front = Front(scheduler.waiting, self._by_priority)
-
-        engine = str(config.parallel_config.data_parallel_index)
-        self.metrics = Metrics(engine, log)
-        capacity = Capacity(self._slots, scheduler.max_num_scheduled_tokens)
-        policy = device.make_policy(self._options, log)
-        self.dispatcher = LiveDispatcher(self._options, capacity, policy, self.metrics)
-        self._reporter = Reporter(engine, self.metrics, log)
+        self._steps = Steps(dispatcher.timing)
 
         self.tickets: dict[Any, Ticket] = {}  # by request object, since ids may be reused
-        self._preempted: dict[Any, None] = {}
+        self.chunks: dict[Any, int] = {}  # the most tokens that these may have in this step
+        self.stand_in_chunk = math.inf  # for a newcomer that vLLM takes in place of one chosen
+        self.refused: list[Any] = []  # whose clients have yet to be told
+        self._blocked: dict[Ticket, None] = {}  # on a grammar or remote KV
         self._prefilling: dict[Ticket, None] = {}
-        # (output, when it was made, its shape, who gets a first token from it), until executed
-        self._steps: deque[tuple[Any, float, Step, list[Ticket]]] = deque(maxlen=64)
+        self._sessions: dict[Any, Ticket] = {}  # the latest turn of each
+        self._offered: list[Ticket] = []
         self._unbooked: tuple[Any, float] | None = None
-        self._executed_ms, self._turn = 0.0, 0
+        self._stalled, self._turn = False, 0
 
     def arrive(self, request: Any) -> None:
-        if self._scheduler.requests.get(request.request_id) is not request:
-            return  # more input for a streaming session
-        sampling = request.sampling_params
-        terms = read_terms(getattr(sampling, "extra_args", None) or {}, self._options)
-        if terms.malformed:
-            self.metrics.malformed()
-        forced = sampling and sampling.ignore_eos and not (sampling.stop or sampling.stop_token_ids)
-        ticket = self.tickets[request] = Ticket(
-            request,
-            now_ms() - 1000 * max(time.time() - request.arrival_time, 0),
-            request.num_prompt_tokens,
-            terms.slo,
-            terms.task_class,
-            request.max_tokens,
-            terms.hint or (request.max_tokens if forced else None),
-            request.priority if self._by_priority else 0,
-            self._cached(request),
+        """A new request, or a streaming session's next turn."""
+        if request in self.tickets or request.status == RequestStatus.WAITING_FOR_STREAMING_REQ:
+            return
+        ticket, malformed = requests.make_ticket(
+            request, self._options, self._by_priority, now_ms()
         )
-        self.dispatcher.add(ticket)
+        self.tickets[request], metrics = ticket, self.dispatcher.metrics
+        if malformed:
+            metrics.malformed()
+        if ticket.group and request not in self._sessions:
+            metrics.hold(ticket.group, 1)
+        if request.resumable:
+            self._sessions[request] = ticket
+        if self._scheduler._is_blocked_waiting_status(request.status):
+            self._blocked[ticket] = None
+        else:
+            self._enter(ticket)
 
     def arrange(self) -> None:
-        """Put this step's admissions at the front of vLLM's queue, and bound it to them."""
+        """Set vLLM's queue, its bound on admissions and `chunks` to the dispatcher's decision."""
         scheduler, dispatcher, now = self._scheduler, self.dispatcher, now_ms()
-        dispatcher.collect(now)
-        busy = len(scheduler.running)
-        if not dispatcher.order or busy >= self._slots:
-            return
-        tokens = dispatcher.capacity.token_budget - busy
-        chunk = scheduler.scheduler_config.long_prefill_token_threshold or tokens
-        tokens -= sum(
-            min(t.request.num_tokens - t.request.num_computed_tokens, chunk)
-            for t in self._prefilling
-        )
-        chosen = dispatcher.admissions(now, tokens, self._free_kv_tokens(), bool(self._prefilling))
-
-        # No bound on an idle engine, or while requests wait outside the main queue (for remote KV,
-        # or more input): those must be let through, and vLLM alone knows when.
-        queued = len(scheduler.waiting)
-        accounted = (
-            queued
-            == scheduler.get_request_counts()[1]
-            == len(dispatcher.order) + len(self._preempted)
-        )
-        if bounded := busy and accounted:
-            scheduler.max_num_active_reqs = min(
-                busy + len(self._preempted) + len(chosen), self._slots
-            )
-        if chosen or self._preempted or not bounded:
-            # vLLM passes over a request that is blocked, and takes the next in its queue.
-            spares = min(len(scheduler.deferred_waiting) + (0 if bounded else 8), MOST_SPARES)
-            if spares:
-                chosen += list(
-                    itertools.islice((t for t in dispatcher.order if t not in chosen), spares)
-                )
-            self._front.set([*self._preempted, *[ticket.request for ticket in chosen]])
+        for ticket in list(self._blocked):
+            if scheduler._handle_blocked_waiting_request(ticket.request):
+                del self._blocked[ticket]
+                self._enter(ticket)
+        if refused := [ticket.request for ticket in dispatcher.shed(now)]:
+            ids = [request.request_id for request in refused]
+            self.refused += scheduler.finish_requests(ids, RequestStatus.FINISHED_ERROR)
+        free = cache.free_tokens(scheduler)
+        if dispatcher.prompts or free < 0:
+            start = self._steps.free_at(now)
+            self._take_stock(start)
+            dispatcher.set_free_kv_tokens(free)
+            dispatcher.set_max_chunk(self._max_chunk())
+            self._apply(dispatcher.decide(start))
 
     def restore(self) -> None:
-        self._scheduler.max_num_active_reqs = self._slots
+        self._scheduler.max_num_active_reqs = self.dispatcher.capacity.slots
+        self.chunks, self.stand_in_chunk = {}, math.inf
         self._front.release()
 
     def scheduled(self, output: Any) -> None:
         self._unbooked = output, now_ms()
 
     def book(self) -> None:
-        """Take in the last step's admissions, and start a plan. Must precede any other call."""
+        """Take in the last step, and see to planning. Must precede any other call."""
         if self._unbooked is None:
             return
         (output, now), self._unbooked = self._unbooked, None
         scheduler, dispatcher = self._scheduler, self.dispatcher
-        counts, requests = output.num_scheduled_tokens, scheduler.requests
-        started = [requests[new.req_id] for new in output.scheduled_new_reqs]
-        if self._preempted:
-            started[:0] = [request for request in self._preempted if request.request_id in counts]
-        for request in started:
-            self._preempted.pop(request, None)
-            dispatcher.start(ticket := self.tickets[request], now)
-            self._prefilling[ticket] = None
+        self._stalled = not output.num_scheduled_tokens
+        for ticket in self._offered:  # vLLM has begun to load its KV from elsewhere
+            if ticket.row >= 0 and scheduler._is_blocked_waiting_status(ticket.request.status):
+                dispatcher.withdraw(ticket)
+                self._blocked[ticket] = None
+        if output.num_scheduled_tokens:
+            self._steps.launched(Launch(output, now, *self._shape(output.num_scheduled_tokens)))
+        self._take_stock(self._steps.free_at(now))
 
-        if counts:
-            context, chunks, tokens, ending = sum(map(_computed, scheduler.running)), 0, 0, []
-            for ticket in self._prefilling:
-                request = ticket.request
-                context -= request.num_computed_tokens
-                if request.request_id in counts:
-                    chunks, tokens = chunks + 1, tokens + counts[request.request_id]
-                    if not request.is_prefill_chunk:
-                        ending.append(ticket)
-            for ticket in ending:
-                del self._prefilling[ticket]
-            step = Step(chunks, tokens, len(counts) - chunks, max(context, 0))
-            self._steps.append((output, now, step, ending))
-
-        self._turn += 1
-        if dispatcher.order and self._turn % CACHE_STEPS == 0:
-            ticket = dispatcher.order[self._turn // CACHE_STEPS % len(dispatcher.order)]
-            dispatcher.set_cached(ticket, self._cached(ticket.request))
-        if dispatcher.due(now):
-            for ticket in dispatcher.running:
-                ticket.prefilled = min(ticket.request.num_computed_tokens, ticket.input_len)
-                ticket.generated = ticket.request.num_output_tokens
-            dispatcher.submit(now, self._free_kv_tokens())
+        self._turn, self._offered = self._turn + 1, []
+        if dispatcher.prompts and self._turn % CACHE_STEPS == 0:
+            ticket = dispatcher.order()[self._turn // CACHE_STEPS % dispatcher.prompts]
+            if not ticket.resident:
+                self._look_up(ticket, now)
+        dispatcher.keep_planning(now)
 
     def executed(self, output: Any) -> None:
-        if not any(entry[0] is output for entry in self._steps):
-            return
-        now, made = now_ms(), None
-        while made is not output:
-            made, scheduled_ms, step, ending = self._steps.popleft()
-            for ticket in ending:
-                ticket.first_token_ms = ticket.first_token_ms or now
-        # With steps overlapping, one starts only when the one before it ends. Without, requests
-        # that decode also wait through the engine's own work between the two.
-        began = self._executed_ms if step.decodes else max(scheduled_ms, self._executed_ms)
-        self.dispatcher.timing.observe(step, now - began)
-        self._executed_ms = now
+        self._steps.ended(output, now_ms())
 
     def preempted(self, request: Any) -> None:
-        self._preempted = {request: None, **self._preempted}
-        self._prefilling.pop(self.tickets[request], None)
+        if ticket := self.tickets.get(request):
+            self._prefilling.pop(ticket, None)
+            ticket.resident, ticket.generated = False, request.num_output_tokens
+            self._look_up(ticket, now_ms())
 
-    def leave(self, request: Any) -> None:
+    def end_turn(self, request: Any, completed: bool) -> None:
         if ticket := self.tickets.pop(request, None):
-            self._preempted.pop(request, None)
             self._prefilling.pop(ticket, None)
             ticket.generated = request.num_output_tokens
-            self.dispatcher.finish(ticket, now_ms(), request.status in COMPLETED)
+            if ticket in self._blocked:
+                del self._blocked[ticket]
+                self.dispatcher.add(ticket)  # so that it is counted like any other
+            self.dispatcher.finish(ticket, now_ms(), completed)
 
-    def close(self) -> None:
-        self.dispatcher.close()
-        self._reporter.close()
+    def leave(self, request: Any, closing: bool) -> None:
+        """`closing`: the client has said that its session has no more input."""
+        ticket = self.tickets.get(request) or self._sessions.get(request)
+        if ticket and request not in self.tickets and request.status not in requests.COMPLETED:
+            self.dispatcher.metrics.left(ticket, "met" if closing else "aborted")
+        tokenizer = getattr(self._scheduler.structured_output_manager, "tokenizer", None)
+        self.end_turn(request, requests.completed(request, tokenizer))
+        self._sessions.pop(request, None)
+        if ticket and ticket.group:
+            self.dispatcher.metrics.hold(ticket.group, -1)
 
-    def _cached(self, request: Any) -> int:
-        """Prompt tokens in the prefix cache. Asked below the level that counts hits."""
-        cache = self._scheduler.kv_cache_manager
-        if not cache.prefix_cache_lookup_enabled(request):
-            return 0
-        most = request.num_prompt_tokens - 1
-        return cache.coordinator.find_longest_cache_hit(request.block_hashes, most)[1]
+    def _enter(self, ticket: Ticket) -> None:
+        ticket.prefilled, ticket.shared = cache.cached(self._scheduler, ticket.request)
+        self.dispatcher.add(ticket)
 
-    def _free_kv_tokens(self) -> float:
-        scheduler = self._scheduler
-        if len(scheduler.kv_cache_config.kv_cache_groups) != 1:
-            return math.inf  # no cache, or a hybrid one whose blocks do not convert to tokens
-        return scheduler.kv_cache_manager.block_pool.get_num_free_blocks() * scheduler.block_size
+    def _look_up(self, ticket: Ticket, now: float) -> None:
+        ticket.prefilled, ticket.shared = cache.cached(self._scheduler, ticket.request)
+        self.dispatcher.update([ticket], now)
+
+    def _take_stock(self, at_ms: float) -> None:
+        """The running requests as they will be once the steps under way have ended."""
+        tickets = [self.tickets[request] for request in self._scheduler.running]
+        for ticket in tickets:
+            request, ticket.resident = ticket.request, True
+            ticket.prefilled = request.num_computed_tokens
+            ticket.generated = request.num_output_tokens + request.num_output_placeholders
+            if not request.is_prefill_chunk:
+                ticket.generated = max(ticket.prefilled + 1 - ticket.input_len, 1)
+                ticket.first_token_ms = ticket.first_token_ms or at_ms
+        self.dispatcher.update(tickets, at_ms)
+
+    def _shape(self, counts: dict[str, int]) -> tuple[Step, list[Ticket]]:
+        """The step that was just scheduled, and who gets a first token from it."""
+        chunks = tokens = context = 0
+        attended, first_tokens = 0.0, []
+        for request in self._scheduler.running:
+            ticket, count = self.tickets[request], counts.get(request.request_id, 0)
+            if ticket.resident and ticket not in self._prefilling:
+                context += request.num_computed_tokens * (count > 0)
+            elif count:
+                chunks, tokens = chunks + 1, tokens + count
+                attended += count * (request.num_computed_tokens - count / 2)
+                self._prefilling[ticket] = None
+                if not request.is_prefill_chunk:
+                    del self._prefilling[ticket]
+                    first_tokens += [ticket] * (ticket.first_token_ms is None)
+        return Step(chunks, tokens, len(counts) - chunks, context, attended), first_tokens
+
+    def _max_chunk(self) -> float:
+        """vLLM's own cap on a chunk."""
+        scheduler, present = self._scheduler, sum(self._scheduler.get_request_counts())
+        cap = scheduler.scheduler_config.long_prefill_token_threshold if present > 1 else 0
+        if cap and getattr(scheduler, "adaptive_long_prefill_threshold", False):
+            cap = max(cap, scheduler.scheduler_config.max_num_batched_tokens // present)
+        return cap or math.inf
+
+    def _apply(self, decision: Decision) -> None:
+        scheduler, dispatcher = self._scheduler, self.dispatcher
+        chosen = [ticket for ticket in decision.chunks if not ticket.resident]
+        if not dispatcher.capacity.admit_only:
+            for ticket in decision.evicted:
+                scheduler.running.remove(ticket.request)
+                scheduler._preempt_request(ticket.request, time.monotonic())
+            # If vLLM could not take what was chosen last time, the prompts that it has go on.
+            held = [*decision.paused, *([] if self._stalled else self._prefilling)]
+            sizes = dict.fromkeys(held, 0) | decision.chunks
+            self.chunks = {ticket.request: size for ticket, size in sizes.items()}
+            self.stand_in_chunk = max(map(sizes.__getitem__, chosen), default=math.inf)
+        busy = len(scheduler.running) + scheduler.num_waiting_for_streaming_input
+        scheduler.max_num_active_reqs = min(busy + len(chosen), dispatcher.capacity.slots)
+        if chosen:
+            ahead = dispatcher.order(len(decision.chunks) + len(self._prefilling) + SPARES)
+            spares = ahead if getattr(scheduler, "deferred_waiting", True) else []
+            self._offered = [t for t in dict.fromkeys(chosen + spares) if not t.resident]
+            self._front.set([ticket.request for ticket in self._offered])

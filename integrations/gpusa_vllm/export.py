@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gpusa.online.metrics import Metrics
+    from gpusa.online import Metrics
 
 FOLDER = "GPUSA_METRICS_DIR"
 WRITE_SECONDS, LOG_SECONDS = 1.0, 10.0
@@ -46,7 +46,7 @@ class _Files:
             return []  # a vLLM without the hook loads no more of gpusa than this file
         from prometheus_client.parser import text_string_to_metric_families
 
-        from gpusa.online.metrics import merge
+        from gpusa.online import merge
 
         families: list[Any] = []
         for path in paths:
@@ -72,6 +72,7 @@ class Reporter:
 
         folder, written, logged, logged_at = os.environ.get(FOLDER), None, metrics.summary(), 0.0
         while not self._stop.wait(WRITE_SECONDS):
+            metrics.settle()
             summary = metrics.summary()
             if folder and summary != written:
                 with contextlib.suppress(OSError):

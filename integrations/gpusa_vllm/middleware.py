@@ -1,45 +1,83 @@
-"""Map llm-d's SLO headers to the `vllm_xargs` that the scheduler reads."""
+"""Carry llm-d's headers to the scheduler, on every route.
 
+Routes differ in which fields of a body they pass on, and beam search passes none. So the values
+are added where all routes meet: as the front end hands a request to the engine.
+"""
+
+import copy
+import inspect
 import json
+import time
+from contextvars import ContextVar
+from typing import Any
 
-from starlette.datastructures import Headers, MutableHeaders
-from starlette.requests import ClientDisconnect, Request
+from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from gpusa.online.terms import from_headers
+from gpusa.online import from_headers
 
-PATHS = "/completions", "/responses"
+ARRIVED = "gpusa_arrived"  # for a beam's requests: when the client's own came, on `time.time`
+
+_fields: ContextVar[dict[str, Any] | None] = ContextVar("gpusa_fields", default=None)
 
 
 class SloHeaders:
-    """Values in the body win. A body that is not a JSON object goes on, for vLLM to refuse."""
+    """Values in the body win, but a tenant named in a header is not the client's to change."""
 
     def __init__(self, app: ASGIApp) -> None:
-        self._app = app
+        self._app, self._engine = app, None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        wanted = (
-            scope["type"] == "http" and scope["method"] == "POST" and scope["path"].endswith(PATHS)
-        )
-        if not (wanted and (fields := from_headers(Headers(scope=scope)))):
+        if scope["type"] != "http" or scope["method"] != "POST":
             return await self._app(scope, receive, send)
+        engine = getattr(scope["app"].state, "engine_client", None)
+        if engine is not self._engine:
+            self._engine = _tap(engine)
+        headers, arrived = from_headers(Headers(scope=scope)), time.time()
+        fields: dict[str, Any] = dict(headers)
+        body: list[bytes] = []
+
+        async def watch() -> Message:
+            message = await receive()
+            body.append(message.get("body", b""))
+            if not message.get("more_body"):
+                if (beam := _beam_fields(b"".join(body))) is not None:
+                    fields.update(_merged(headers, beam) | {ARRIVED: arrived})
+                body.clear()
+            return message
+
+        token = _fields.set(fields)
         try:
-            body = _with_fields(await Request(scope, receive).body(), fields)
-        except ClientDisconnect:
-            return
-        MutableHeaders(scope=scope)["content-length"] = str(len(body))
-        unread: list[Message] = [{"type": "http.request", "body": body}]
-
-        async def replay() -> Message:
-            return unread.pop() if unread else await receive()
-
-        await self._app(scope, replay, send)
+            await self._app(scope, watch, send)
+        finally:
+            _fields.reset(token)
 
 
-def _with_fields(body: bytes, fields: dict[str, str]) -> bytes:
+def _tap(engine: Any) -> Any:
+    add_request = engine.add_request
+    signature = inspect.signature(add_request)
+
+    def with_fields(*args: Any, **kwargs: Any) -> Any:
+        if not (fields := _fields.get()):
+            return add_request(*args, **kwargs)
+        call = signature.bind(*args, **kwargs)
+        params = call.arguments["params"] = copy.copy(call.arguments["params"])
+        name = "extra_args" if hasattr(params, "extra_args") else "extra_kwargs"  # as for pooling
+        setattr(params, name, _merged(fields, getattr(params, name) or {}))
+        return add_request(*call.args, **call.kwargs)
+
+    engine.add_request = with_fields
+    return engine
+
+
+def _merged(headers: dict[str, Any], body: dict[str, Any]) -> dict[str, Any]:
+    return headers | body | {name: headers[name] for name in ("tenant",) if name in headers}
+
+
+def _beam_fields(body: bytes) -> dict[str, Any] | None:
+    """The `vllm_xargs` of a beam search. A body that is not a JSON object is vLLM's to refuse."""
     try:
-        request = json.loads(body)
-        request["vllm_xargs"] = fields | (request.get("vllm_xargs") or {})
+        request = json.loads(body) if b"use_beam_search" in body else {}
+        return dict(request.get("vllm_xargs") or {}) if request.get("use_beam_search") else None
     except (AttributeError, RecursionError, TypeError, ValueError):
-        return body
-    return json.dumps(request).encode()
+        return None

@@ -9,8 +9,9 @@ from torch import Tensor
 from gpusa_kernels import moves
 from gpusa_kernels import problem as col
 from gpusa_kernels.problem import Problem, Sweep, energy
+from gpusa_kernels.rollouts import rollout as rollout
 
-WIDTHS = (4,)  # one problem width for each variant that needs compiling: here, any
+WIDTHS = ROLLOUT_WIDTHS = (4,)  # one problem width for each variant that needs compiling: here, any
 
 
 class Layout(NamedTuple):

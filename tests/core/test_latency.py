@@ -49,6 +49,20 @@ def test_version_1_files_open(tmp_path):
     assert Settings.load(path) == Settings(8, 4)
 
 
+def test_a_model_is_saved_in_the_oldest_version_that_holds_it(model, tmp_path):
+    for value, version in ((model, 1), (LatencyModel.preset("llama-70b-4xh100"), 2)):
+        value.save(path := tmp_path / "model.json")
+        saved = json.loads(path.read_text())
+        assert (saved["version"], "attention" in saved) == (version, version == 2)
+        assert LatencyModel.load(path) == value
+
+
+def test_attention_counts_in_a_batched_plan():
+    model = LatencyModel((0, 0, 0, 1), (0, 0, 0, 1), attention=1e-3)
+    assert model.prefill_ms(2, 100) == pytest.approx(1 + 2 * 5)
+    assert schedule(Queue([100], 4), model, 1, steps=1).g == pytest.approx(1000 / (1 + 5 + 4))
+
+
 def test_save_and_load(model, tmp_path):
     for value in (model, Settings(2, 1, 500)):
         value.save(tmp_path / "file.json")
@@ -59,7 +73,8 @@ def test_save_and_load(model, tmp_path):
 @pytest.mark.parametrize(
     "change, message",
     [
-        ({"version": 2}, "version 2 is not known"),
+        ({"version": 3}, "version 3 is not known"),
+        ({"attention": -1}, "attention must be a number"),
         ({"format": "other"}, "not a gpusa-latency-model file"),
         ({"decode": [1, 2]}, "decode must be four finite numbers"),
         ({"extra": 1}, "extra"),

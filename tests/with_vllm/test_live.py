@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 
 import openai
@@ -24,7 +25,7 @@ def server(tiny, tmp_path_factory):
     with servers.vllm_server(
         tiny, log, *servers.HOOK, *flags, "--additional-config", json.dumps(SETTINGS)
     ) as running:
-        yield running.ready()
+        yield running.ready().planning()
         assert running.metric("gpusa_fallbacks_total") == 0 and running.process.poll() is None
 
 
@@ -60,8 +61,8 @@ def test_completions_chat_and_streaming(server, client):
     )
     assert len(complete(client, n=4, xargs={"slo_class": "never"}).choices) == 4
     expect(server, 2, "chat", "met")
-    expect(server, 4, "never", "missed")
-    wait_for(lambda: "never 0/4" in server.log.read_text())
+    expect(server, 1, "never", "missed")
+    wait_for(lambda: "never 0/1" in server.log.read_text())
 
 
 def test_llm_d_headers(server, client):
@@ -74,6 +75,41 @@ def test_llm_d_headers(server, client):
     expect(server, 1, "headers", "met")
 
 
+CHAT = {"messages": [{"role": "user", "content": "the sun"}]}
+BEAMS = {"prompt": "the sun", "use_beam_search": True, "n": 3}
+
+
+@pytest.mark.parametrize(
+    "name, path, body, headers",
+    [
+        ("messages", "/v1/messages", CHAT, True),
+        ("invocations", "/invocations", CHAT, True),
+        ("batch", "/v1/chat/completions/batch", {"messages": [CHAT["messages"]]}, True),
+        ("responses", "/v1/responses", {"input": "the sun", "max_output_tokens": 16}, True),
+        ("beams", "/v1/completions", BEAMS, True),
+        ("beams-body", "/v1/completions", BEAMS, False),
+    ],
+)
+def test_an_slo_arrives_by_any_route_and_counts_once_53308(server, name, path, body, headers):
+    xargs = {"slo_class": name} | ({} if headers else {"slo_ttft_ms": 0})
+    request = urllib.request.Request(
+        server.url + path,
+        json.dumps({"model": "tiny", "max_tokens": 3, "vllm_xargs": xargs} | body).encode(),
+        {"Authorization": "Bearer secret", "Content-Type": "application/json"}
+        | ({"x-llm-d-slo-ttft-ms": "0"} if headers else {}),
+    )
+    urllib.request.urlopen(request, timeout=60).close()
+    expect(server, 1, name, "missed")
+    assert server.metric("gpusa_requests_total", f'slo_class="{name}"') == 1
+
+
+def test_a_stop_string_completes_a_request(server, client):
+    word = complete(client, temperature=0).choices[0].text.split()[-1]
+    reply = complete(client, 4000, xargs={"slo_class": "stopped"}, temperature=0, stop=word)
+    assert reply.choices[0].finish_reason == "stop"
+    expect(server, 1, "stopped", "met")
+
+
 def test_malformed_slos_are_served(server, client):
     for value in ("soon", [1, 2], "nan", -1):
         assert complete(client, xargs={"slo_e2e_ms": value}).usage.completion_tokens == 4
@@ -82,7 +118,8 @@ def test_malformed_slos_are_served(server, client):
 
 def test_disconnects_running_and_waiting(server, client):
     streams = [
-        complete(client, 4000, xargs={"slo_class": "leaving"}, stream=True) for _ in range(7)
+        complete(client, 4000, xargs={"slo_class": "leaving"}, stream=True, stop="no such text")
+        for _ in range(7)
     ]
     wait_for(lambda: server.metric("vllm:num_requests_waiting") >= 3)
     for stream in reversed(streams):
@@ -142,7 +179,10 @@ def test_replay_counts_failures_as_misses(server, command, tmp_path, monkeypatch
 
 OFFLINE = """
 import json, random, sys
-import torch
+from collections import Counter
+import numpy as np
+from gpusa import online
+from gpusa.online import parameters
 from vllm import LLM, SamplingParams
 from vllm.platforms import current_platform
 
@@ -154,21 +194,36 @@ if overlap:  # the CPU platform turns async scheduling off, as it gains nothing 
         config.scheduler_config.async_scheduling = True
     current_platform.check_and_update_config = keep_async
 
-limits = {"max_model_len": 512, "max_num_seqs": 3}
+online.warm_up()
+limits = {"max_model_len": 512, "max_num_seqs": 6, "block_size": 32, "num_gpu_blocks_override": 20}
 llm = LLM(folder, enforce_eager=True, scheduler_cls=scheduler, dtype="float32", **limits)
+running, seen = llm.llm_engine.engine_core.engine_core.scheduler, Counter()
+if scheduler:  # a rule that pauses whenever it may, and fills the cache to the brim
+    dispatcher, rng = running.gpusa.dispatcher, random.Random(1)
+    point = parameters.Rule(*parameters.START)._replace(headroom=0)
+    dispatcher.policy = lambda s: online.Plan(np.array(point), np.arange(0), np.zeros(0, bool))
+    decide = dispatcher.decide
+    def meddle(now):
+        chunks, _, evicted = decide(now)
+        streams = [t for t in running.gpusa.tickets.values() if t.resident and t.generated]
+        paused = [t for t in streams[1:] if rng.random() < 0.3]
+        cut = {t: min(n, rng.randint(1, 70)) for t, n in chunks.items()}
+        seen.update(paused=len(paused), evicted=len(evicted), cut=cut != chunks)
+        return online.Decision(cut, paused, evicted)
+    dispatcher.decide = meddle
 rng = random.Random(0)
 prompts = [{"prompt_token_ids": rng.choices(range(3, 500), k=200 - 15 * k)} for k in range(12)]
-outputs = llm.generate(prompts, SamplingParams(temperature=0, max_tokens=12, ignore_eos=True))
-running = llm.llm_engine.engine_core.engine_core.scheduler
+outputs = llm.generate(prompts, SamplingParams(temperature=0, max_tokens=60, ignore_eos=True))
 print("RESULT", json.dumps({
     "tokens": [list(output.outputs[0].token_ids) for output in outputs],
     "bases": [base.__name__ for base in type(running).__mro__],
-    "summary": running.gpusa.metrics.summary() if scheduler else "",
+    "summary": running.gpusa_start.metrics.summary() if scheduler else "",
+    "seen": seen,
 }))
 """
 
 
-def test_offline_greedy_outputs_match_the_stock_schedulers(tmp_path):
+def test_greedy_outputs_match_stock_through_chunks_pauses_and_evictions(tmp_path):
     from transformers import AutoConfig, AutoModelForCausalLM, set_seed
 
     # vLLM's dummy weights make nearly the same tokens from any prompt, which would prove little.
@@ -193,3 +248,4 @@ def test_offline_greedy_outputs_match_the_stock_schedulers(tmp_path):
     assert "AsyncScheduler" in overlapped["bases"] and "AsyncScheduler" not in plain["bases"]
     for run in (plain, overlapped):
         assert "default 12/12" in run["summary"] and run["summary"].endswith(" 0 fallbacks")
+        assert min(run["seen"].values()) > 0 and len(run["seen"]) == 3, run["seen"]

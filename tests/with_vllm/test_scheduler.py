@@ -5,10 +5,10 @@ import random
 import threading
 import time
 from concurrent.futures import Future
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from gpusa_kernels import engine as col
 from rig import Rig
 from servers import wait_for
 from vllm.pooling_params import PoolingParams
@@ -16,56 +16,9 @@ from vllm.sampling_params import SamplingParams, StructuredOutputsParams
 from vllm.v1.core.sched.async_scheduler import AsyncScheduler
 from vllm.v1.request import RequestStatus
 
-from gpusa.online import live
-from gpusa.online import snapshot as col
-from gpusa.online.snapshot import Decision
+from gpusa.online import Plan, books, live, parameters
 
 ABORTED = RequestStatus.FINISHED_ABORTED
-
-
-def counted(rig, name, **labels):
-    samples = (
-        s for family in rig.scheduler.gpusa.metrics.registry.collect() for s in family.samples
-    )
-    return sum(
-        s.value for s in samples if s.name == f"gpusa_{name}" and labels.items() <= s.labels.items()
-    )
-
-
-@pytest.fixture(
-    params=[(False, "fcfs"), (True, "fcfs"), (False, "priority"), (True, "priority")], ids=str
-)
-def make(request, tiny, monkeypatch):
-    """Builds rigs on a clock that the test moves; afterwards checks that their books are closed."""
-    rigs, clock = [], SimpleNamespace(ms=1e6)
-    monkeypatch.setattr("gpusa_vllm.adapter.now_ms", lambda: clock.ms)
-
-    def build(**options):
-        rig = Rig(tiny, **{"overlap": request.param[0], "policy": request.param[1], **options})
-        rig.dispatcher, rig.clock, rig.patient = rig.scheduler.gpusa.dispatcher, clock, True
-        step = rig.step
-
-        def timed_step():
-            if rig.patient and rig.dispatcher._pending:
-                rig.dispatcher._pending.exception(60)
-            clock.ms += 70
-            return step()
-
-        rig.step = timed_step
-        rigs.append(rig)
-        return rig
-
-    yield build
-    for rig in rigs:
-        rig.drain()
-        assert len(rig.finished) == len(set(rig.finished))
-        if not getattr(rig, "broken", False):
-            assert counted(rig, "fallbacks_total", cause="hook") == 0
-            assert counted(rig, "fallbacks_total") == getattr(rig, "fallbacks", 0)
-            assert not (
-                rig.scheduler.gpusa.tickets or rig.dispatcher.order or rig.dispatcher.running
-            )
-        rig.scheduler.shutdown()
 
 
 def test_async_scheduling_keeps_its_overlap_43724(make):
@@ -99,30 +52,38 @@ def test_the_search_saves_an_urgent_request(make):
         rig.add(f"cheap{k}", 100, 20)
     rig.add("urgent", 100, 24, {"slo_ttft_ms": 1800})
     rig.drain()
-    assert rig.started.index("urgent") < 6 and counted(rig, "planning_seconds_count") > 0
+    assert rig.started.index("urgent") < 6 and rig.counted("planning_seconds_count") > 0
 
 
-def test_the_limit_bounds_admission_but_an_idle_engine_admits(make):
-    rig = make(slots=8)
-    rig.dispatcher.policy = lambda snapshot: Decision(np.arange(len(snapshot.waiting)), 2)
-    for _ in range(8):
-        rig.add(output=3)
-    for _ in range(10):
-        rig.add(prompt=500, output=10)
-    for _ in range(6):
+@pytest.mark.parametrize("beside", ["nothing", "remote KV", "a parked session"])
+def test_the_limit_bounds_admission_but_an_idle_engine_admits(make, beside):
+    rig = make(slots=32, learn_latency=False)
+    point = np.array(col.Rule(*parameters.START)._replace(crowd_ms=0))  # 20.6 ms by the preset
+    rig.dispatcher.policy = lambda snapshot: Plan(point, np.arange(0), np.zeros(0, bool))
+    other = rig.make("other", 40, resumable=beside == "a parked session")
+    if beside == "remote KV":
+        other.status, other.num_computed_tokens = RequestStatus.WAITING_FOR_REMOTE_KVS, 16
+    rig.scheduler.add_request(other)
+    rig.add(prompt=3000)
+    for _ in range(12):
         rig.step()
-    while len(rig.started) < 17:
-        before = len(rig.scheduler.running)
+    assert other.is_finished() == (beside == "nothing")
+    crowd, most = [rig.add(prompt=500, output=30) for _ in range(24)], 0
+    for _ in range(150):
         rig.step()
-        assert not before or len(rig.scheduler.running) <= max(before, 2)
-    assert rig.scheduler.max_num_active_reqs == 8 and rig.dispatcher.limit == 2
+        most = max(most, len(rig.scheduler.running))
+    assert most == 12 and all(request.is_finished() for request in crowd)
+    assert rig.scheduler.max_num_active_reqs == 32
+    if beside == "remote KV":
+        other.status = RequestStatus.WAITING
+    rig.scheduler.finish_requests("other", ABORTED)
 
 
 def test_equal_arrival_times_29747(make):
     rig, now = make(slots=2), time.time()
     names = [rig.add(f"{k}_parent", [7] * 40, arrival_time=now).request_id for k in range(4)]
     rig.drain()
-    assert sorted(rig.finished) == names
+    assert sorted(rig.finished) == names and rig.counted("requests_total") == 1
 
 
 def test_tiny_cache_with_many_preemptions_23347_49097(make):
@@ -134,6 +95,7 @@ def test_tiny_cache_with_many_preemptions_23347_49097(make):
             done = request.num_output_tokens + request.num_output_placeholders >= request.max_tokens
             assert (
                 done
+                or request.is_prefill_chunk
                 or output.preempted_req_ids
                 or request.request_id in output.num_scheduled_tokens
             )
@@ -162,15 +124,16 @@ def test_plans_count_the_running_requests_40004(make):
         rig.step()
     rig.add("late")
     rig.step(), rig.step()
-    assert len(seen[-1].running) == 2 and (seen[-1].running[:, col.GENERATED] >= 8).all()
-    assert seen[-1].remaining(seen[-1].running).max() <= 42
+    streams = seen[-1].streams
+    assert len(streams) == 2 and (streams[:, col.GENERATED] >= 8).all()
+    assert streams[:, books.HINT].tolist() == [50, 50]
 
 
 def test_small_requests_pass_one_that_does_not_fit_31731_53571(make):
     rig = make(blocks=100)
-    rig.dispatcher.policy = lambda s: Decision(
-        (-s.waiting[:, col.INPUT]).argsort(), 4
-    )  # huge first
+    rig.dispatcher.policy = lambda s: Plan(  # huge first
+        parameters.START, (-s.prompts[:, col.INPUT]).argsort(), np.zeros(len(s.prompts), bool)
+    )
     rig.add("holder", 700, 60)
     rig.step()
     rig.add("huge", 1200, 2)
@@ -197,7 +160,7 @@ def test_abort_during_a_search_and_a_reused_id_46011(make):
     gate.set()
     rig.drain()
     assert rig.finished == ["running", "y", "x"] and again.num_output_tokens == 4
-    assert [counted(rig, "requests_total", outcome=o) for o in ("met", "aborted")] == [3, 1]
+    assert [rig.counted("requests_total", outcome=o) for o in ("met", "aborted")] == [3, 1]
 
 
 def test_requests_blocked_on_a_grammar_do_not_block_the_queue_53130(make):
@@ -269,7 +232,7 @@ def test_malformed_slos_16862(make):
         rig.add(xargs={"slo_tpot_ms": value, "slo_e2e_ms": value, "output_len_hint": value})
     rig.add(xargs={"slo_class": [1]})
     rig.drain()
-    assert len(rig.finished) == 33 and counted(rig, "malformed_slos_total") == 29
+    assert len(rig.finished) == 33 and rig.counted("malformed_slos_total") == 29
 
 
 def test_class_names_from_clients_are_bounded(make):
@@ -278,13 +241,13 @@ def test_class_names_from_clients_are_bounded(make):
         rig.add(output=1, xargs={"slo_class": f"user-{k}" * (1 + k % 20)})
     rig.drain()
     assert len(rig.dispatcher.lengths.index) == 34
-    assert counted(rig, "requests_total", slo_class="other") == 168
+    assert rig.counted("requests_total", slo_class="other") == 168
 
 
 def test_a_pooling_request_has_no_sampling_parameters(make):
     rig = make()
     rig.add("pool", sampling_params=None, pooling_params=PoolingParams(task="embed"))
-    assert len(rig.dispatcher.order) == 1
+    assert rig.dispatcher.prompts == 1
     rig.scheduler.finish_requests("pool", ABORTED)
 
 
@@ -305,31 +268,27 @@ def test_priority_keeps_its_meaning(make):
 @pytest.mark.parametrize("fault", ["throws", "hangs", "lies"])
 def test_a_failing_planner_is_counted_and_passed_by(make, fault, monkeypatch):
     rig, gate, warnings = make(slots=1), threading.Event(), []
-    monkeypatch.setattr(
-        rig.scheduler.gpusa.metrics._log, "warning", lambda *a, **k: warnings.append(a)
-    )
+    monkeypatch.setattr(rig.dispatcher.metrics._log, "warning", lambda *a, **k: warnings.append(a))
     rig.dispatcher.policy = {
         "throws": lambda snapshot: 1 / 0,
         "hangs": lambda snapshot: gate.wait(60),
-        "lies": lambda snapshot: Decision(np.zeros(len(snapshot.waiting), np.int64), 0),
+        "lies": lambda snapshot: Plan(parameters.START, np.zeros(2, np.int64), np.zeros(2, bool)),
     }[fault]
     rig.patient = fault != "hangs"
     names = [rig.add(prompt=600 - 20 * k, output=5).request_id for k in range(20)]
     rig.drain()
     gate.set()
-    rig.fallbacks = counted(
-        rig, "fallbacks_total", cause="timeout" if fault == "hangs" else "error"
-    )
+    rig.fallbacks = rig.counted("fallbacks_total", cause="timeout" if fault == "hangs" else "error")
     assert rig.finished == names[::-1] and len(warnings) == 1
     assert rig.fallbacks == 1 if fault == "hangs" else 1 < rig.fallbacks < 7000 / live.RETRY_MS + 3
 
 
 def test_a_fault_in_the_hook_leaves_the_stock_order(make):
     rig = make(slots=1)
-    rig.broken, rig.dispatcher.admissions = True, None
+    rig.broken, rig.dispatcher.decide = True, None
     names = [rig.add(prompt=300 - 50 * k).request_id for k in range(4)]
     rig.drain()
-    assert rig.finished == names and counted(rig, "fallbacks_total", cause="hook") == 1
+    assert rig.finished == names and rig.counted("fallbacks_total", cause="hook") == 1
 
 
 def test_random_traffic_loses_and_repeats_nothing(make):
@@ -353,7 +312,7 @@ def test_random_traffic_loses_and_repeats_nothing(make):
         assert rig.step().num_scheduled_tokens or busy
     rig.drain()
     assert sorted(rig.finished + aborted) == sorted(request.request_id for request in added)
-    assert counted(rig, "requests_total") == len(added)
+    assert rig.counted("requests_total") == len(added)
 
 
 def test_the_search_runs_off_the_engines_thread(make):
@@ -386,9 +345,9 @@ def test_steps_that_ask_for_no_grammar_are_booked_all_the_same(tiny):
     for _ in range(6):
         rig.add()
     rig.drain()
-    adapter = rig.scheduler.gpusa
-    assert len(rig.finished) == 6 and not adapter.dispatcher.running
-    assert "default 6/6" in adapter.metrics.summary() and "0 fallbacks" in adapter.metrics.summary()
+    summary = rig.scheduler.gpusa_start.metrics.summary()
+    assert len(rig.finished) == 6 and not len(rig.scheduler.gpusa.dispatcher)
+    assert "default 6/6" in summary and "0 fallbacks" in summary
     rig.scheduler.shutdown()
 
 

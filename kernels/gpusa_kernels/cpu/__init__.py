@@ -7,14 +7,17 @@ import torch
 from torch import Tensor
 
 from gpusa_kernels.cpu import windows
+from gpusa_kernels.cpu.batch import empty
 from gpusa_kernels.cpu.beam import OUTLOOKS, beam_rows
 from gpusa_kernels.cpu.jit import Array
+from gpusa_kernels.cpu.rollouts import play_all
 from gpusa_kernels.cpu.scoring import rank_plans, score_rows
 from gpusa_kernels.cpu.starts import RECIPES, build_rows
 from gpusa_kernels.cpu.stepping import anneal_rows
 from gpusa_kernels.cpu.threads import spread
 from gpusa_kernels.cpu.waves import RECIPES as WAVES
 from gpusa_kernels.cpu.waves import wave_rows
+from gpusa_kernels.engine import RESULTS, Candidates, Futures
 from gpusa_kernels.problem import Problem, Sweep
 
 WIDTHS = (4,)
@@ -49,6 +52,15 @@ def anneal(
     arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, last, best, heat.numpy()
     steps = spread(anneal_rows, min(lanes, rows), *arrays, tuple(sweep))
     return torch.from_numpy(last), torch.from_numpy(best), sweep.steps or steps // rows
+
+
+def rollout(futures: Futures, candidates: Candidates) -> Tensor:
+    """On the caller's thread alone: beside an engine, the other cores are not ours."""
+    requests, outputs = futures.requests.numpy(), futures.outputs.numpy()
+    results = np.zeros((len(candidates.rules), len(outputs), RESULTS))
+    plans = (part.numpy() for part in candidates)
+    play_all(empty(outputs.shape[1]), requests, outputs, futures.engine, *plans, results)
+    return torch.from_numpy(results)
 
 
 def improve(problem: Problem, start: Array, heat: Array, sweep: Sweep) -> Array:

@@ -44,6 +44,11 @@ def inlined(function: F) -> F:
     return cast(F, numba.njit(**options, **_HOT)(function))
 
 
+def expanded(function: F) -> F:
+    """Pasted into its callers before they are typed, which lets a hot function return a view."""
+    return cast(F, numba.njit(inline="always")(function))
+
+
 def _clock(_: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         word, integer = ir.IntType(64), ir.IntType(32)
@@ -65,6 +70,7 @@ monotonic: Callable[[], float] = intrinsic(_clock)  # `time.monotonic` for compi
 
 # Loops over unsigned bounds skip the check for negative indices, and so vectorise.
 unsigned: Callable[[Any], int] = cast(Any, np.uint32)
+signed: Callable[[Any], int] = cast(Any, np.int64)
 
 
 @inlined

@@ -7,14 +7,17 @@ import torch
 from torch import Tensor
 
 from gpusa_kernels import problem as col
+from gpusa_kernels.engine import RESULTS, Candidates, Futures
 from gpusa_kernels.problem import Problem, Sweep
 from gpusa_kernels.reference import layout, present, score
-from gpusa_kernels.triton import scoring, stepping
+from gpusa_kernels.rollouts import lay_out
+from gpusa_kernels.triton import rollouts, scoring, stepping
 from gpusa_kernels.windows import renumber
 
-__all__ = ["anneal", "evaluate", "score"]
+__all__ = ["anneal", "evaluate", "rollout", "score"]
 
 WIDTHS = tuple(block for block, _ in stepping.BLOCKS)
+ROLLOUT_WIDTHS = tuple(block for block, _ in rollouts.BLOCKS)
 PROBE_STEPS = 8
 LAUNCH_STEPS = 20_000  # bounds float32 drift in the starts, and how long one launch holds the GPU
 
@@ -69,6 +72,25 @@ def anneal(
         if speed and steps < LAUNCH_STEPS:
             break
     return batch, best, done
+
+
+def rollout(futures: Futures, candidates: Candidates, dtype: torch.dtype = torch.float32) -> Tensor:
+    """In float32, a near tie may go the other way, and that rollout then takes its own course."""
+    requests, outputs, rules = lay_out(futures, candidates)
+    count, rows = outputs.shape
+    block, warps = next(shape for shape in rollouts.BLOCKS if shape[0] >= rows)
+    results = outputs.new_empty(count, RESULTS, dtype=dtype)
+    with _current(outputs.device):
+        rollouts.rollout_kernel[(count,)](
+            *(tensor.to(dtype).contiguous() for tensor in (requests.mT, outputs, rules)),
+            results.new_tensor(futures.engine),
+            results,
+            rows,
+            candidates.keys.shape[1],
+            block=block,
+            num_warps=warps,
+        )
+    return results.double().view(len(candidates.rules), -1, RESULTS)
 
 
 def _better(problem: Problem, one: Tensor, other: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from gpusa_kernels.triton import scoring, stepping
+from gpusa_kernels.triton import rollouts, scoring, stepping
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -31,9 +31,10 @@ def compile_all(target: str) -> list[Usage]:
     types = ["*fp64", "*i32", "*i32", "*i32", "*fp64", "i32"]
     usages = [_compile(scoring.score_kernel, types, scoring.TILE, scoring.WARPS, target)]
     types = ["*fp64", *["*fp32"] * 3, *["*i32"] * 2, *["i32"] * 4, *["fp32"] * 3]
+    usages += [_compile(stepping.anneal_kernel, types, *shape, target) for shape in stepping.BLOCKS]
+    types = [*["*fp32"] * 5, "i32", "i32"]
     return usages + [
-        _compile(stepping.anneal_kernel, types, block, warps, target)
-        for block, warps in stepping.BLOCKS
+        _compile(rollouts.rollout_kernel, types, *shape, target) for shape in rollouts.BLOCKS
     ]
 
 

@@ -48,6 +48,9 @@ def test_a_sweep_of_the_demo_with_a_plot(command, tmp_path):
         (["--slo", "a:speed=1"], "not one of e2e=, ttft=, tpot="),
         (["--slo", "a:e2e=nan"], "--slo e2e must be a number"),
         (["--policy", "lifo"], "'lifo' is not one of"),
+        (["--steps-out", "steps.jsonl"], "--steps-out needs one --policy"),
+        (["--policy", "sjf", "--steps-out", "absent/steps.jsonl"], "cannot write a file there"),
+        (["--qoserve-chunk", 0], "qoserve_chunk must be"),
         (["--rate", "0"], "rate must be"),
         (["--max-len", 5], "no request is left"),
         (["--kv-tokens", 200, "--instances", 2], "too large for every instance"),
@@ -57,3 +60,10 @@ def test_a_sweep_of_the_demo_with_a_plot(command, tmp_path):
 def test_bad_input(command, trace, arguments, message):
     status, out, err = command("simulate", f"a={trace}", *arguments)
     assert (status, out) == (2, "") and message in err.splitlines()[-1]
+
+
+def test_a_preset_brings_its_kv_cache(command, tmp_path):
+    (path := tmp_path / "t.csv").write_text("Timestamp,Request tokens,Response tokens\n0,400000,1")
+    flags = "simulate", path, "--policy", "fcfs", "--model", "qwen3-32b-2xh100"
+    assert "each holding 318000" in command(*flags)[2]
+    assert command(*flags, "--kv-tokens", 500_000)[0] == 0

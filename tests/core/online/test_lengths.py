@@ -1,21 +1,21 @@
 import numpy as np
 import pytest
 
-from gpusa.online.lengths import Lengths, remaining
+from gpusa.online.lengths import Lengths, length_at
 from gpusa.online.options import Options
 from gpusa.online.ticket import Ticket
 
 
 def left(lengths, name="default", hint=0, cap=1e9, made=0, prompt=1):
-    ticket = Ticket(None, 0, prompt, task_class=name)
-    row = (np.array([float(x)]) for x in (lengths.row(ticket), hint, cap, made))
-    return remaining(lengths.quantiles, *row)[0]
+    """Eight equally likely counts of the tokens to come."""
+    given = lengths.quantiles[lengths.row(name, prompt)], float(hint), float(cap), float(made)
+    return np.array([length_at(*given, (k + 0.5) / 8) - made for k in range(8)])
 
 
 def learned(samples, **options):
     lengths = Lengths(Options(**options))
     for sample in samples:
-        lengths.observe(Ticket(None, 0, 1, generated=sample))
+        lengths.observe([lengths.row("default", 1)], [sample])
     lengths.refresh()
     return lengths
 
@@ -30,7 +30,7 @@ def test_prompts_of_other_lengths_are_learned_apart():
     lengths = Lengths(Options())
     name = lengths.register("new")
     for prompt, made in [(300, 20), (1100, 400)] * 96:
-        lengths.observe(Ticket(None, 0, prompt, task_class=name, generated=made))
+        lengths.observe([lengths.row(name, prompt)], [made])
     assert set(left(lengths, name, prompt=310)) == {20}
     assert set(left(lengths, name, prompt=1200)) == {400}
     assert left(lengths, name, prompt=10**7).tolist() == [20] * 4 + [400] * 4
@@ -51,7 +51,7 @@ def test_tokens_made_caps_and_hints():
 )
 def test_given_lengths_are_kept(given, mean):
     lengths = Lengths(Options.parse({"classes": {"a": {"output_len": given}}}))
-    lengths.observe(Ticket(None, 0, 1, task_class="a", generated=999))
+    lengths.observe([lengths.row("a", 1)], [999])
     lengths.refresh()
     assert left(lengths, "a").mean() == pytest.approx(mean, rel=0.02)
 

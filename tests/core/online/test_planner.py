@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+import torch
 
-from gpusa import Planner, Queue
+from gpusa import Admission, LatencyModel, Planner, Queue
 from gpusa.online import annealing
 
 
@@ -47,18 +48,6 @@ def test_a_request_that_does_not_fit_is_passed(model):
     waiting = Queue([300, 50], [1, 400], waited_ms=900)
     admission = planner.plan(waiting, running, generated=1, free_kv_tokens=200)
     assert admission.order.tolist() == [1, 0] and admission.limit == 2
-
-
-@pytest.mark.parametrize("gap_ms, at_once", [(100, False), (5000, True)])
-def test_a_prompt_waits_briefly_to_share_a_prefill_if_another_is_likely(model, gap_ms, at_once):
-    planner, limits = Planner(model, 64), []
-    for waited in (0, 1000):
-        ages = waited + gap_ms * np.arange(1, 21)
-        running = Queue([100] * 20, 400, waited_ms=ages, ids=range(20))
-        waiting = Queue([100], 5, waited_ms=waited, ids=["new"])
-        now = 10**6 + waited
-        limits.append(planner.plan(waiting, running, generated=5, now_ms=now).limit)
-    assert limits == [21 if at_once else 20, 21]
 
 
 def test_replans_only_when_something_changed(model, monkeypatch):
@@ -116,3 +105,34 @@ def test_observed_steps_refit_the_model(model):
         model.decode_ms(2, 49, 1) / 2, prefills=0, prefill_tokens=0, decodes=2, context_tokens=100
     )
     assert planner.model.decode == pytest.approx([c / 2 for c in model.decode], rel=0.01)
+
+
+def test_an_engine_that_takes_whole_decisions_gets_chunks_and_evictions():
+    model = LatencyModel.preset("qwen3-32b-2xh100")
+    planner = Planner(model, 8, 8192, admit_only=False, steps=0)
+    running = Queue([100, 9000], 2, slo_tpot_ms=[30, None], waited_ms=50, ids=["stream", "long"])
+    waiting = Queue([30], 5, slo_ttft_ms=400, ids=["short"])
+    progress = {"generated": [1, 0], "ttft_ms": [50, 0], "prefilled": [0, 1000], "now_ms": 50}
+    step = planner.plan(waiting, running, **progress)
+    assert step.chunks.tolist() == [30] and step.limit == 3
+    assert step.running_chunks[0] == 0 and 300 < step.running_chunks[1] < 360  # 16.7 ms to spare
+    assert not len(step.pauses) and not len(step.evictions)
+    assert planner.plan(waiting, running, free_kv_tokens=-1, **progress).evictions.tolist() == [0]
+
+
+def test_an_evicted_stream_prefills_its_output_again(model):
+    planner = Planner(model, 8, admit_only=False, steps=0)
+
+    def queue(now):
+        return Queue([100], 50, waited_ms=now, ids=["a"])
+
+    planner.plan(Queue([], []), queue(900), generated=20, ttft_ms=60, now_ms=900)
+    assert planner.plan(queue(950), now_ms=950).chunks.tolist() == [120]
+    step = planner.plan(Queue([], []), queue(990), generated=20, prefilled=70, now_ms=990)
+    assert step.running_chunks.tolist() == [50]
+    step = planner.plan(Queue([], []), queue(1050), generated=21, now_ms=1050)
+    assert step.running_chunks.tolist() == [0]
+
+
+def test_an_admission_can_still_be_made_of_two_fields():
+    assert Admission(torch.arange(2), 1).chunks.tolist() == []

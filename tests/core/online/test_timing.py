@@ -48,3 +48,13 @@ def test_identical_and_absurd_samples_leave_a_sane_model(model, step):
 def test_a_model_that_could_run_backwards_is_refused():
     with pytest.raises(ValueError, match="not negative"):
         Timing(LatencyModel((1, 1, -1, 1), (1, 1, 1, 1)))
+
+
+def test_attention_is_learned_and_noise_sets_the_margin(model):
+    truth, rng = LatencyModel(OTHER.prefill, OTHER.decode, 2e-6), np.random.default_rng(0)
+    timing = Timing(model)
+    for step in steps(1500, rng):
+        step = step._replace(attended=step.prefill_tokens * rng.uniform(0, 30_000))
+        timing.observe(step, step.ms(truth) + rng.normal(0, 0.5))
+    assert timing.refit().attention == pytest.approx(2e-6, rel=0.1)
+    assert timing.margin_ms == pytest.approx(2 * 1.645 * 0.5, rel=0.2)

@@ -1,13 +1,16 @@
+import io
+import json
+
 import numpy as np
 import pytest
+from gpusa_kernels import engine as col
 
 from gpusa import LatencyModel
-from gpusa.online import snapshot as col
-from gpusa.online.options import Options
-from gpusa.online.ticket import Slo
-from gpusa.online.timing import Step
-from gpusa.simulation import policies, workload
-from gpusa.simulation.run import POLICIES, Setup, simulate
+from gpusa.online import Annealing, Options, Slo, Step
+from gpusa.readers.traces import Trace
+from gpusa.simulation import workload
+from gpusa.simulation.rivals import POLICIES
+from gpusa.simulation.run import Setup, simulate
 from gpusa.simulation.workload import Arrival
 
 
@@ -49,8 +52,9 @@ def test_the_batched_engine_waits_for_the_slowest(model):
         Setup(slots=16, kv_tokens=4100, token_budget=256),
         Setup(engine="batched", slots=4, kv_tokens=4100),
         Setup(slots=4, instances=3),
+        Setup(slots=16, kv_tokens=4100, token_budget=256, admit_only=True),
     ],
-    ids=["tight memory", "batched", "three instances"],
+    ids=["tight memory", "batched", "three instances", "admit only"],
 )
 def test_every_request_finishes(policy, setup):
     assert simulate(demo(60, 20), policy, setup)["finished"] == 60
@@ -87,36 +91,44 @@ def test_a_wrong_starting_model_costs_little(model, tmp_path):
     assert learning > 0.97 * right and learning > stuck
 
 
+def predicted(arrivals, setup):
+    """The mean output lengths that the first plan is told."""
+    seen, search = [], Annealing(Options(steps=0))
+    simulate(arrivals, lambda s: seen.append(s.prompts[:, col.MEAN]) or search(s), setup)
+    return seen[0].tolist()
+
+
 @pytest.mark.parametrize("error", [None, 0.0])
 def test_true_lengths_are_hidden_unless_asked_for(error):
-    seen = []
     arrivals = [Arrival(0, "a", 10, outputs, Slo()) for outputs in (3, 700)]
-    simulate(
-        arrivals,
-        lambda s: seen.append(s.remaining(s.waiting)) or policies.fcfs(s),
-        Setup(length_error=error),
-    )
-    assert np.array_equal(*seen[0]) if error is None else seen[0][:, 0].tolist() == [3, 700]
+    short, long = predicted(arrivals, Setup(length_error=error))
+    assert short == long if error is None else (short, long) == (3, 700)
+
+
+def test_skipped_rows_teach_lengths():
+    lengths = np.array([7] * 40 + [900])
+    traces = {"a": Trace(np.arange(41.0), np.full(41, 10), lengths, {})}
+    setup = Setup(history=workload.history(traces, 40))
+    assert predicted(workload.mix(traces, {}, skip=40), setup) == [7]
 
 
 @pytest.mark.parametrize(
-    "policy, order",
+    "policy, alpha_ms, order",
     [
-        (policies.edf, [1, 2, 0, 3]),
-        (policies.qoserve(8), [0, 2, 3, 1]),
-        (policies.qoserve(0), [2, 0, 3, 1]),
-        (policies.scorpio, [2, 3, 1, 0]),
+        ("edf", 8, [1, 2, 0, 3]),
+        ("qoserve", 8, [0, 2, 3, 1]),
+        ("qoserve", 0, [2, 0, 3, 1]),
+        ("scorpio", 8, [2, 3, 1, 0]),
     ],
 )
-def test_published_orders(model, policy, order):
-    table = np.zeros((4, col.COLUMNS))
-    table[:, [col.SLO_E2E, col.SLO_TTFT, col.SLO_TPOT, col.CAP]] = 1e30
-    table[:, col.INPUT], table[:, col.HINT] = [1000, 100, 2000, 100], 10
-    table[:3, col.SLO_TTFT], table[3, col.SLO_E2E] = [400, 10, 300], 30_000
-    snapshot = col.Snapshot(
-        table[:0], table, table[:0], np.ones((1, 128)), model, col.Capacity(8, 2048), 1e9, (0, 0)
-    )
-    assert policy(snapshot).order.tolist() == order
+def test_published_orders(policy, alpha_ms, order):
+    slos = Slo(ttft_ms=350), Slo(ttft_ms=10), Slo(ttft_ms=300), Slo(e2e_ms=30_000)
+    arrivals = [
+        Arrival(0, "a", n, 1, slo) for n, slo in zip((1000, 100, 2000, 100), slos, strict=True)
+    ]
+    setup = Setup(token_budget=8192, qoserve_alpha_ms=alpha_ms)
+    simulate(arrivals, policy, setup, steps_out=(log := io.StringIO()))
+    assert [k for k, _ in json.loads(log.getvalue())["prefill"]] == order
 
 
 def test_rate_rescales_the_traces_own_pattern():

@@ -1,0 +1,45 @@
+"""Compile or load all the code that scheduling uses, so that no step pays for it."""
+
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+from gpusa.latency import DEFAULT_PRESET, LatencyModel
+from gpusa.online import books
+from gpusa.online.annealing import Annealing
+from gpusa.online.dispatcher import Dispatcher
+from gpusa.online.lengths import Lengths
+from gpusa.online.options import Options
+from gpusa.online.snapshot import Capacity
+from gpusa.online.ticket import Ticket
+from gpusa.online.timing import Step, Timing
+
+COMPILE_SECONDS = 1800
+
+
+@cache
+def warm_up() -> None:
+    """Takes one request through a dispatcher of its own. `Annealing.warm_up` sees to a GPU."""
+    options, timing = Options(steps=1), Timing(LatencyModel.preset(DEFAULT_PRESET))
+    timing.observe(Step(1, 1, 1, 1), 1.0)
+    dispatcher = Dispatcher(options, Capacity(4, 8), Lengths(options), timing)
+    dispatcher.add(ticket := Ticket(None, 0.0, 1, hint=1.0))
+    dispatcher.revise(ticket, 0.0, 2.0)
+    dispatcher.update([ticket], 0.0)
+    dispatcher.set_free_kv_tokens(100)
+    dispatcher.plan(Annealing(options), 0.0)
+    dispatcher.hasten(ticket)
+    dispatcher.decide(0.0)
+    dispatcher.finish(ticket, 1.0)
+    dispatcher.lengths.refresh()
+
+
+def warm_up_elsewhere() -> None:
+    """`warm_up` for a process that is serving. Compiling holds the GIL, so if the code is not on
+    disk yet, another process puts it there."""
+    folder = getattr(books.update, "stats").cache_path  # noqa: B009
+    if folder and not any(Path(folder).glob("books.update-*.nbi")):
+        script = "import os, gpusa.online; os.nice(5); gpusa.online.warm_up()"
+        subprocess.run([sys.executable, "-c", script], check=False, timeout=COMPILE_SECONDS)
+    warm_up()

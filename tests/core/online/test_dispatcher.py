@@ -1,0 +1,121 @@
+"""The step rule, one decision at a time."""
+
+import numpy as np
+import pytest
+
+from gpusa import LatencyModel
+from gpusa.online import Capacity, Dispatcher, Lengths, Options, Slo, Step, Ticket, Timing
+from gpusa.online import parameters as space
+from gpusa.online.snapshot import Plan
+
+MODEL = LatencyModel.preset("qwen3-32b-2xh100")
+
+
+def make(model=MODEL):
+    return Dispatcher(Options(), Capacity(64, 8192), Lengths(Options()), Timing(model))
+
+
+def arrive(dispatcher, input_len, at=0.0, hint=10, **slo):
+    dispatcher.add(ticket := Ticket(None, at, input_len, Slo(**slo), hint=hint))
+    return ticket
+
+
+def run(dispatcher, ticket, prefilled=None, generated=1, first=0.0):
+    ticket.resident, ticket.generated, ticket.first_token_ms = True, generated, first
+    ticket.prefilled = ticket.input_len + generated if prefilled is None else prefilled
+    dispatcher.update([ticket], first)
+    return ticket
+
+
+def follow(dispatcher, order=(), relegated=(), **coordinates):
+    point = np.array(space.Rule(*space.START)._replace(**coordinates))
+    plan = Plan(point, np.array(order, np.int64), np.isin(order, relegated))
+    dispatcher.plan(lambda snapshot: plan, 0.0)
+
+
+@pytest.mark.parametrize("tpot_ms", [20, 30, 80])
+def test_a_chunk_is_the_largest_that_keeps_a_stream_on_time(tpot_ms):
+    dispatcher = make()
+    run(dispatcher, arrive(dispatcher, 100, hint=2, tpot_ms=tpot_ms))
+    long = run(dispatcher, arrive(dispatcher, 9000), prefilled=4000, generated=0)
+    chunk = dispatcher.decide(0).chunks[long]
+    fits, over = (Step(1, n, 1, 101, n * (4000 + n / 2)).ms(MODEL) for n in (chunk, chunk + 1))
+    assert fits <= tpot_ms < over
+
+
+def test_a_short_prompt_passes_a_long_one_that_has_begun():
+    dispatcher = make()
+    long = run(dispatcher, arrive(dispatcher, 30_000, ttft_ms=9000), prefilled=2000, generated=0)
+    short = arrive(dispatcher, 30, at=200, ttft_ms=400)
+    chunks = dispatcher.decide(200).chunks
+    assert list(chunks) == [short, long] and chunks[short] == 30
+
+
+def test_the_costliest_is_given_up_and_not_the_last():
+    dispatcher = make()
+    follow(dispatcher, cost_scale_ms=1)
+    costly = arrive(dispatcher, 8000, at=-500, ttft_ms=1000)
+    cheap = [arrive(dispatcher, 4000, ttft_ms=650) for _ in range(3)]
+    assert dispatcher.order() == [costly, *cheap]
+    dispatcher.decide(0)
+    assert dispatcher.order() == [*cheap, costly]
+
+
+def test_a_lost_stream_is_evicted_before_a_smaller_one_with_hope():
+    dispatcher = make()
+    hopeful = run(dispatcher, arrive(dispatcher, 100))
+    lost = run(dispatcher, arrive(dispatcher, 900, at=-50, ttft_ms=1))
+    assert not dispatcher.decide(0).evicted
+    dispatcher.set_free_kv_tokens(-1)
+    assert dispatcher.decide(0).evicted == [lost]
+    dispatcher.set_free_kv_tokens(-1)
+    assert not dispatcher.decide(0).evicted and hopeful not in dispatcher.order()
+
+
+@pytest.mark.parametrize("now, paused", [(10, True), (1900, False)])
+def test_a_lost_stream_pauses_for_prompts_but_not_past_the_bound(now, paused):
+    dispatcher = make()
+    follow(dispatcher, pause_ms=0)
+    lost = run(dispatcher, arrive(dispatcher, 900, at=-50, ttft_ms=1))
+    run(dispatcher, arrive(dispatcher, 100, tpot_ms=30), first=now)
+    arrive(dispatcher, 5000, at=now)
+    assert dispatcher.decide(now).paused == [lost] * paused
+
+
+@pytest.mark.parametrize(
+    "hold, now, ttft_ms, held",
+    [(0.6, 0, 9e3, True), (0.6, 1000, 9e3, False), (0.6, 0, 300, False), (0, 0, 9e3, False)],
+)
+def test_a_prompt_may_wait_briefly_to_share_a_prefills_fixed_cost(model, hold, now, ttft_ms, held):
+    dispatcher = make(model)
+    follow(dispatcher, hold_ms=hold)
+    run(dispatcher, arrive(dispatcher, 100), first=now)
+    arrive(dispatcher, 100, ttft_ms=ttft_ms)
+    assert bool(dispatcher.decide(now).chunks) != held
+
+
+def test_a_plans_order_holds_and_arrivals_fall_in_between():
+    dispatcher = make()
+    a, b, c = (arrive(dispatcher, tokens) for tokens in (100, 3000, 6000))
+    follow(dispatcher, [2, 1, 0], relegated=[1])
+    late = arrive(dispatcher, 1000)
+    assert dispatcher.order() == [c, late, a, b]
+
+
+def test_a_stale_plan_leaves_a_reused_row_alone():
+    dispatcher = make()
+    gone, stays = arrive(dispatcher, 100), arrive(dispatcher, 3000)
+    plan = Plan(space.START, np.array([1, 0]), np.array([False, True]))
+    task, row = dispatcher.planning(lambda snapshot: plan, 0.0), gone.row
+    dispatcher.finish(gone, 0.0, completed=False)
+    new = arrive(dispatcher, 100)
+    dispatcher.adopt(task())
+    assert new.row == row and dispatcher.order() == [new, stays]
+
+
+@pytest.mark.parametrize("order, point", [([0, 0], 0.5), ([2], 0.5), ([0], np.nan), ([0], 2.0)])
+def test_a_plan_that_makes_no_sense_is_refused(order, point):
+    dispatcher = make()
+    arrive(dispatcher, 100), arrive(dispatcher, 200)
+    with pytest.raises(RuntimeError, match="no order of the prompts, or no rule"):
+        follow(dispatcher, order, optimism=point)

@@ -1,0 +1,144 @@
+"""The step plan's levers, on vLLM's real scheduler."""
+
+import threading
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from gpusa_vllm import device, levers, start
+from rig import Rig
+from servers import wait_for
+from vllm.v1.core.sched.scheduler import Scheduler
+
+from gpusa.online import Annealing, Options, Plan, parameters
+
+FIXED = {"model": "llama-3.1-8b-a100", "learn_latency": False, "steps": 0}
+
+
+@pytest.fixture
+def warnings(monkeypatch):
+    said = []
+    monkeypatch.setattr(start.log, "warning", lambda text, *more, **_: said.append(text % more))
+    return said
+
+
+def test_chunks_are_sized_to_a_streams_slack_57413(make):
+    rig = make(budget=8192, **FIXED)
+    rig.add("stream", output=300, xargs={"slo_tpot_ms": 80}, forced=False)
+    rig.step(), rig.step()
+    rig.add("long", 16_000)
+    chunks = [rig.step().num_scheduled_tokens.get("long", 0) for _ in range(3)]
+    assert 200 < min(chunks) <= max(chunks) < 4000  # stock would take 8,191
+
+
+def test_a_short_prompt_passes_a_long_one_that_has_begun_10774(make):
+    rig = make(budget=512, **FIXED)
+    long = rig.add("long", 8000)
+    rig.step(), rig.step()
+    rig.add("short", 30, xargs={"slo_ttft_ms": 400})
+    assert rig.step().num_scheduled_tokens == {"short": 30, "long": 482}
+    rig.drain()
+    assert rig.finished == ["short", "long"] and not long.num_preemptions
+    assert rig.counted("requests_total", outcome="met") == 2
+
+
+def test_a_lost_stream_pauses_for_no_longer_than_the_bound(make):
+    rig = make(budget=64, max_pause_ms=1000, **FIXED | {"steps": None})
+    point = np.array(parameters.Rule(*parameters.START)._replace(pause_ms=0, most_ms=0))
+    rig.dispatcher.policy = lambda snapshot: Plan(point, np.arange(0), np.zeros(0, bool))
+    rig.add("lost", 8, 60, {"slo_ttft_ms": 0}), rig.add("hopeful", 8, 200, {"slo_tpot_ms": 500})
+    rig.step(), rig.step(), rig.step()
+    rig.add("long", 9000)
+    turns = [k for k in range(80) if "lost" in rig.step().num_scheduled_tokens]
+    assert 500 < 70 * np.diff(turns).max() <= 1000
+
+
+def test_the_victim_is_the_lost_stream_and_not_the_newest(make):
+    rig = make(blocks=40, **FIXED)
+    lost = rig.add("lost", 200, 150, {"slo_ttft_ms": 0})
+    rig.step(), rig.step()
+    others = [rig.add(prompt=60, output=150) for _ in range(2)]
+    rig.drain()
+    assert lost.num_preemptions and not any(request.num_preemptions for request in others)
+
+
+def test_vllms_own_cap_on_a_chunk_leaves_no_budget_unused(make):
+    rig = make(budget=512, threshold=128, **FIXED)
+    for _ in range(4):
+        rig.add(prompt=1024, output=1)
+    assert [rig.step().total_num_scheduled_tokens for _ in range(8)] == [512] * 8
+
+
+def test_a_cached_prefix_that_nobody_holds_still_needs_its_blocks(make):
+    rig, prefix = make(blocks=100, **FIXED), list(range(10, 410)) * 2
+    rig.add("first", prefix, 1)
+    rig.drain()
+    rig.add("holder", 640, 100)
+    rig.step(), rig.step()
+    rig.add("cached", prefix + list(range(200, 400)), 2), rig.add("small", 100, 100)
+    for _ in range(3):
+        rig.step()
+    assert rig.started[-1] == "small"
+
+
+@pytest.mark.parametrize(
+    "feature", ["speculative decoding", "pipeline parallelism", "an encoder", "a KV connector"]
+)
+def test_untested_features_switch_the_step_levers_off(tiny, monkeypatch, feature):
+    scheduler = Rig(tiny, None).scheduler
+    assert levers.why_admit_only(scheduler) is None
+    owner, name, value = {
+        "speculative decoding": (scheduler.vllm_config, "speculative_config", SimpleNamespace()),
+        "pipeline parallelism": (scheduler.parallel_config, "pipeline_parallel_size", 2),
+        "an encoder": (scheduler, "max_num_encoder_input_tokens", 2048),
+        "a KV connector": (scheduler, "connector", SimpleNamespace()),
+    }[feature]
+    monkeypatch.setattr(owner, name, value)
+    assert levers.why_admit_only(scheduler) == f"the server has {feature}"
+
+
+def test_without_a_step_lever_it_says_so_and_plans_order_and_limit(make, monkeypatch, warnings):
+    monkeypatch.setattr(levers, "FOR_STEPS", (*levers.FOR_STEPS, "_renamed"))
+    rig = make(budget=512, **FIXED)
+    assert "lacks _renamed, so only the order and number" in warnings[0]
+    rig.add("long", 2000), rig.add("cheap", 100)
+    rig.step()
+    rig.add("short", 30)
+    assert "short" not in rig.step().num_scheduled_tokens
+    assert rig.started == ["cheap", "long"]
+
+
+def test_without_a_name_that_ordering_needs_it_says_so_and_stands_aside(
+    tiny, monkeypatch, warnings
+):
+    monkeypatch.delattr(Scheduler, "_handle_stopped_request")
+    rig = Rig(tiny)
+    assert rig.scheduler.gpusa is None and "lacks _handle_stopped_request" in warnings[0]
+    assert rig.counted("fallbacks_total", cause="hook") == 1
+    rig.scheduler.shutdown()
+
+
+def test_it_serves_in_vllms_order_while_it_compiles(tiny, monkeypatch, warnings):
+    compiled = threading.Event()
+    monkeypatch.setattr(start, "warm_up_elsewhere", lambda: compiled.wait(60))
+    monkeypatch.setattr(start, "PATIENCE_SECONDS", 0)
+    rig = Rig(tiny, slots=1)
+    for name, prompt in (("a", 900), ("b", 800), ("c", 700), ("d", 10)):
+        rig.add(name, prompt)
+    for _ in range(6):
+        rig.step()
+    assert rig.started == ["a", "b"] and "serving in vLLM's own order" in warnings[0]
+    compiled.set()
+    wait_for(rig.scheduler.gpusa_start._policy.done)
+    rig.drain()
+    assert rig.finished == ["a", "b", "d", "c"] and rig.counted("requests_total") == 3
+    rig.scheduler.shutdown()
+
+
+def test_a_device_that_is_slower_than_the_cpu_backend_is_not_kept(monkeypatch):
+    times = iter((2.0, 1.0, 1.0, 2.0))
+    assert Annealing(Options()).rollout_ms() > 0
+    monkeypatch.setattr(Annealing, "rollout_ms", lambda self: next(times))
+    with pytest.raises(RuntimeError, match="2 ms there and 1 ms on the CPU"):
+        device.require_faster(Annealing(Options()))
+    device.require_faster(Annealing(Options()))
