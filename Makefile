@@ -22,7 +22,7 @@ test-vllm: $(VLLM)/installed
 	$(VLLM)/bin/pytest tests/with_vllm
 	VLLM_TARGET_DEVICE=cpu PYTHONPATH=$(VLLM)/newest $(VLLM)/bin/pytest tests/with_vllm/test_scheduler*.py
 
-# DATA holds queues/ and traces/; docs/benchmarks.md says what goes in them.
+# DATA holds checks/, queues/ and traces/; docs/benchmarks.md says what goes in them.
 bench: .venv/installed
 	$(if $(DATA),,$(error name the data folder: make bench DATA=FOLDER))
 	$(BIN)/pip $(INSTALL) -e ".[dev,bench]"
@@ -31,12 +31,14 @@ bench: .venv/installed
 	$(BIN)/python benchmarks/parts.py
 	$(BIN)/python benchmarks/kernels.py
 	$(BIN)/python benchmarks/experiments.py $(DATA)/traces
-	$(BIN)/python benchmarks/online.py $(DATA)/traces
+	$(BIN)/python benchmarks/online.py $(DATA)
+	$(BIN)/python benchmarks/costs.py $(DATA)
 	$(BIN)/python benchmarks/instances.py $(DATA)/traces
 
 bench-live: $(VLLM)/installed
 	$(if $(DATA),,$(error name the data folder: make bench-live DATA=FOLDER))
-	$(VLLM)/bin/python benchmarks/hook.py $(DATA)/traces
+	$(VLLM)/bin/python benchmarks/hook.py $(DATA)
+	$(VLLM)/bin/python benchmarks/soak.py
 	$(VLLM)/bin/python benchmarks/gateway.py $(DATA)/traces
 
 lint: .venv/installed

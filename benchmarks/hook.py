@@ -1,200 +1,150 @@
-"""The vLLM hook against the stock scheduler, on live CPU servers. Needs vLLM's environment."""
+"""The vLLM hook against the stock scheduler, on timed servers. Needs vLLM's environment."""
 
 import asyncio
-import itertools
-import os
+import json
 import random
+import subprocess
+import sys
 import time
-from collections import Counter
-from functools import partial
-from statistics import median
+from statistics import fmean
 
-import drift
 import live
-import numpy as np
-from common import arguments, slowed
+import scenarios
+from common import arguments
 from live import servers
 
 from gpusa.cli.shell import print_table
-from gpusa.client import profiling
-from gpusa.client.endpoint import session
-from gpusa.online.options import Options
-from gpusa.simulation.run import Setup, simulate
+from gpusa.client.replaying import slo_fields
+from gpusa.simulation.run import simulate
+
+# The best rival's goodput, from `online.py`.
+RATES = {"bursts": 4.01, "chat": 8.89, "memory": 3.18, "paper": 2.56}
+BUDGETS, WEIGHT, BLOCK = (512, 2048, 8192), 8, 32
 
 
-def profiled(server):
-    grid = profiling.points((1, 4, 16, 64), (32, 128, 448))
-    model, quality = live.using([server], lambda e: profiling.profile(e[0], *grid, 32, 2))
-    print(f"profile: {model}, {quality}")
-    return model
+def start(stack, folder, s, hooked, budget=None, stream_interval=32):
+    """The hook is told nothing of the engine. Between a stream's first token and its last, the
+    front end sends few events, which spares the two cores and moves neither."""
+    flags = [
+        *("--max-num-seqs", s.slots, "--max-num-batched-tokens", budget or s.budget),
+        *("--block-size", BLOCK, "--num-gpu-blocks-override", s.kv_tokens // BLOCK + 1),
+        *("--stream-interval", stream_interval, "--no-enable-prefix-caching"),
+        *(servers.HOOK if hooked else ()),
+    ]
+    log, timing = folder / f"{s.name}-{time.monotonic_ns()}.log", {"model": s.model_file()}
+    server = servers.timed_server(folder, log, timing, *flags, gpusa={"attainment_weight": WEIGHT})
+    stack.enter_context(server)
+    return server.ready().planning() if hooked else server.ready()
 
 
-def simulated(arrivals, policy, model, folder, slowness=1.0):
-    path = folder / "latency.json"
-    slowed(model, slowness).save(path)
-    setup = Setup(
-        Options(), str(path), slots=live.SLOTS, token_budget=live.TOKEN_BUDGET, length_error=0.0
+def unknown_length(arrival):
+    """The request ends by an end-of-sequence token, long before its `max_tokens`."""
+    fields = slo_fields(arrival)["vllm_xargs"] | {"timed_output_len": arrival.output_len}
+    return {"vllm_xargs": fields, "ignore_eos": False, "max_tokens": 16_383 - arrival.input_len}
+
+
+def under_load(s, factor, requests, hooked):
+    """Neither the servers nor the simulations know any length beforehand."""
+    arrivals = s.load(factor * RATES[s.name], s.skips[0], requests)[0]
+
+    def attained(policy, **changes):
+        setup = s.setup({"attainment_weight": WEIGHT}, **changes)
+        return simulate(arrivals, policy, setup)["attainment"]
+
+    budgets = [budget for budget in BUDGETS if budget <= s.budget]
+    best = max(budgets, key=lambda budget: attained("fcfs", token_budget=budget))
+    rival = max(
+        *(attained(name, token_budget=b) for name in ("fcfs", "sjf", "scorpio") for b in budgets),
+        *(attained("qoserve", qoserve_chunk=chunk) for chunk in (128, 512, 2048)),
     )
-    return simulate(arrivals, policy, setup)
+    simulated = attained("anneal") if hooked else attained("fcfs", token_budget=best)
+    with live.workshop(layers=1, hidden=128) as (stack, folder):
+        server = start(stack, folder, s, hooked, None if hooked else best)
+        report = live.send([server], arrivals, unknown_length)
+        failed = len(arrivals) - report["finished"] + server.metric("gpusa_fallbacks_total")
+    name = "hook" if hooked else f"stock, {best} tokens"
+    figures = (f"{x:.3f}" for x in (report["attainment"], simulated, rival, report["g"]))
+    print(s.name, factor, name, *figures, int(failed), file=sys.stderr, flush=True)
+    return s.name, factor, name, report["attainment"], simulated, rival, report["g"], int(failed)
 
 
-def shortest_first(model, arrival):
-    inputs, outputs = arrival.input_len, arrival.output_len
-    alone = model.prefill_ms(1, inputs) + model.decode_ms(1, inputs, outputs)
-    return {"priority": round(10 * alone)}
+def without_pressure(s):
+    """Light load, saturation with no SLOs, and a short prompt behind a long one."""
+    with live.workshop(layers=1, hidden=128) as (stack, folder):
+        pair = [start(stack, folder, s, hooked) for hooked in (False, True)]
+        light, burst = s.load(1, s.skips[0], 60)[0], s.load(1e3, s.skips[0], 600)[0]
+
+        def no_slo(arrival):
+            return unknown_length(arrival) | {
+                "vllm_xargs": {"timed_output_len": arrival.output_len}
+            }
+
+        async def both(endpoints, load, extra):
+            return await asyncio.gather(*(live.replay([e], load, extra) for e in endpoints))
+
+        stock, hook = live.using(pair, lambda e: both(e, light, unknown_length))
+        print(
+            f"light load: mean latency {hook['mean_e2e_ms'] / stock['mean_e2e_ms']:.3f} of stock's"
+        )
+        stock, hook = (live.send([server], burst, no_slo) for server in pair)
+        print(f"saturation: throughput {stock['seconds'] / hook['seconds']:.3f} of stock's")
+
+        async def overtake(endpoints):
+            long = asyncio.create_task(endpoints[0].complete(8000, 2))
+            await asyncio.sleep(0.1)
+            short = await endpoints[0].complete(30, 2, vllm_xargs={"slo_ttft_ms": 400})
+            await long
+            return short.ttft_ms
+
+        for name, server in zip(("stock", "hook"), pair, strict=True):
+            ttft = fmean(live.using([server], overtake) for _ in range(5))
+            print(f"{name}: TTFT of 30 tokens behind 8,000 is {ttft:.0f} ms")
 
 
-def paired_run(stock, hook, priority, folder, probe, arrivals):
-    """Simulations come as profiled, and again corrected for the machine's drift since then."""
-    model, usual = probe.during(profiled, stock)
-    run = {}
-    for name, server, policy in (("hook", hook, "anneal"), ("stock", stock, "fcfs")):
-        run[name], seconds = probe.during(live.send, [server], arrivals)
-        print(f"{name}: the probe took {seconds / usual:.2f} times as long as in the profile")
-        simulation = partial(simulated, arrivals, policy, model, folder)
-        run[f"{name}, simulated"] = simulation()
-        run[f"{name}, simulated with drift"] = simulation(seconds / usual)
-    by_length = partial(shortest_first, model)
-    return run | {"priority, shortest first": live.send([priority], arrivals, by_length)}
-
-
-def overload(stock, hook, priority, folder, probe, options):
-    """Runs count if stock attains under half: capacity taken in a slow spell gives no overload."""
-    capacity, runs, overloaded = 0.0, [], []
-    for part in range(options.runs + 2):
-        capacity = max(capacity, live.capacity([stock], options.traces))
-        arrivals = live.scaled_mix(options.traces, options.requests, capacity, part)
-        runs.append(paired_run(stock, hook, priority, folder, probe, arrivals))
-        live.say_run(runs[-1])
-        overloaded = [run for run in runs if run["stock"]["attainment"] < 0.5]
-        if len(overloaded) == options.runs:
-            break
-    print(f"stock attained under half in {len(overloaded)} of {len(runs)} runs")
-    live.print_runs(overloaded or runs, "stock")
-
-
-def light_load(stock, hook):
-    """Two clients that each wait for their answer, so that any delay costs throughput."""
-
-    async def rounds(endpoints):
-        async def client(endpoint, length):
-            for _ in range(2):
-                await endpoint.complete(100, length)
-
-        ratios = []
-        for turn in range(30):
-            seconds = {}
-            for k in (turn % 2, 1 - turn % 2):
-                await asyncio.sleep(0.2)
-                began = time.perf_counter()
-                await asyncio.gather(client(endpoints[k], 24), client(endpoints[k], 33))
-                seconds[k] = time.perf_counter() - began
-            ratios.append(seconds[0] / seconds[1])
-        return median(ratios)
-
-    print(
-        f"light load: the hook's throughput is {live.using([stock, hook], rounds):.3f} of stock's\n"
+def counts_agree(s, requests=300):
+    """vLLM's own benchmark client, which is called from Python since the CPU build has no `vllm`."""
+    script = (
+        "import sys, vllm.benchmarks.serve as b, vllm.utils.argparse_utils as a;"
+        "p = a.FlexibleArgumentParser(); b.add_cli_args(p); b.main(p.parse_args())"
     )
-
-
-def soak(hook, requests=5000):
-    engine = next(process for process in hook.family() if "EngineCore" in process.name())
-    before, seen, memory = Counter(), Counter(), []
-
-    def outcomes():
-        time.sleep(3)  # the engine's process publishes its metrics now and then
-        names = "met", "missed", "aborted"
-        return Counter({o: hook.metric("gpusa_requests_total", f'outcome="{o}"') for o in names})
-
-    async def run(endpoints):
-        before.update(outcomes())  # after the request that connecting sends
-        numbers = iter(range(requests))
-
-        async def client(http):
-            for k in numbers:
-                fields = {"slo_class": f"c{k}", "slo_ttft_ms": [k] if k % 20 == 1 else 5000}
-                if k % 10:
-                    timed = await endpoints[0].complete(8, 3, vllm_xargs=fields)
-                    seen["failed" if timed.error else "answered"] += 1
-                else:
-                    body = endpoints[0].request(8, 2000, vllm_xargs=fields)
-                    async with http.post(f"{hook.url}/v1/completions", json=body) as response:
-                        await response.content.readany()
-                        response.close()
-                    seen["aborted"] += 1
-                if k % 1000 == 999:
-                    memory.append(f"{engine.memory_info().rss / 2**20:.1f}")
-
-        async with session(120) as http:
-            await asyncio.gather(*(client(http) for _ in range(160)))
-
-    live.using([hook], run)
-    counted = dict(outcomes() - before)
-    print(f"soak: the client saw {dict(seen)}; the hook counted {counted}")
-    for name in (
-        "gpusa_malformed_slos_total",
-        "gpusa_fallbacks_total",
-        "vllm:num_requests_running",
-    ):
-        print(f"  {name} {hook.metric(name):.0f}")
-    print(f"  engine memory after each 1,000 (MiB): {', '.join(memory)}\n")
-
-
-def step_overhead(folder):
-    """The hook prefers short requests, so it admits in more steps, and those cost vLLM more."""
-    os.environ.update(servers.VLLM_ENVIRONMENT)
-    from rig import Rig
-
-    rows = []
-    for policy in ("fcfs", "priority"):
-        rigs = [
-            Rig(folder, name, slots=128, blocks=20_000, policy=policy)
-            for name in (None, "gpusa_vllm.Scheduler")
+    with live.workshop(layers=1, hidden=128) as (stack, folder):
+        server, slo = start(stack, folder, s, True), {"slo_ttft_ms": 1000, "slo_tpot_ms": 30}
+        flags = [
+            *("--base-url", server.url, "--model", "tiny", "--tokenizer", folder),
+            *("--dataset-name", "random", "--random-input-len", 1200, "--random-output-len", 100),
+            *("--random-range-ratio", 0.8, "--num-prompts", requests, "--request-rate", 11),
+            *("--goodput", "ttft:1000", "tpot:30", "--save-result", "--result-dir", folder),
+            *("--result-filename", "result.json"),
+            *("--extra-body", json.dumps({"vllm_xargs": slo | {"slo_class": "bench"}})),
         ]
-        randoms, admitted = [random.Random(0) for _ in rigs], ([], [])
-        for _, k, _ in itertools.product(range(100), (0, 1), range(20)):
-            rig, rng = rigs[k], randoms[k]
-            while len(rig.scheduler.waiting) < 1000:
-                lengths = rng.randint(20, 1000), rng.randint(5, 400)
-                rig.add(None, *lengths, {"slo_ttft_ms": rng.uniform(0, 2e4)})
-            admitted[k].append(len(rig.step().scheduled_new_reqs))
-            time.sleep(0.015)  # the model's turn, as long as the preset's shortest step
-        calls = [np.array(rig.schedule_ms) for rig in rigs]
-        for label, (stock, hook) in {
-            "schedule(), median": map(np.median, calls),
-            "schedule(), p99": (np.percentile(ms, 99) for ms in calls),
-            "schedule() with one admission, median": (
-                np.median(ms[np.equal(new, 1)]) for ms, new in zip(calls, admitted, strict=True)
-            ),
-            "all scheduler work in a step, mean": (np.mean(rig.step_ms) for rig in rigs),
-        }.items():
-            rows.append((policy, label, f"{stock:.2f}", f"{hook:.2f}", f"{hook / stock - 1:+.1%}"))
-    print("With 1,000 waiting and 128 slots")
-    print_table(("policy", "time of", "stock (ms)", "hook (ms)", "added"), rows)
+        command = [sys.executable, "-c", script, *map(str, flags)]
+        subprocess.run(command, check=True, capture_output=True, timeout=600)
+        result = json.loads((folder / "result.json").read_text())
+        time.sleep(3)  # the engine's process publishes its metrics now and then
+        met = server.metric("gpusa_requests_total", 'outcome="met"', 'slo_class="bench"')
+        total = server.metric("gpusa_requests_total", 'slo_class="bench"')
+    theirs = result["request_goodput"] / result["request_throughput"]
+    print(f"met: {theirs:.3f} by vllm bench serve, {met / total:.3f} by the hook")
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, "traces", requests=1500, runs=3, only="overload,light,soak,step")
-    with live.workshop() as (stack, folder):
-        if options.only != "step":
-            flags = {
-                "stock": (),
-                "hook": servers.HOOK,
-                "priority": ("--scheduling-policy", "priority"),
-            }
-            started = [
-                live.start_vllm(stack, folder, name, *extra) for name, extra in flags.items()
-            ]
-            stock, hook, priority = (server.ready() for server in started)
-            cores = live.spare_the_models_cores(stack, started)
-            if "overload" in options.only:
-                for server in started:
-                    live.capacity([server], options.traces)  # the same warm-up for all
-                overload(stock, hook, priority, folder, drift.Probe(stack, cores), options)
-            if "light" in options.only:
-                light_load(stock, hook)
-            if "soak" in options.only:
-                soak(hook)
-            stack.close()
-        if "step" in options.only:
-            step_overhead(folder)
+    options = arguments(
+        __doc__, "data", requests=1500, scenarios=",".join(RATES), only="hook,stock,light,counts"
+    )
+    random.seed(0)
+    cases, parts = scenarios.read(options.data), options.only.split(",")
+    rows = [
+        under_load(cases[name], factor, options.requests, kind == "hook")
+        for name in options.scenarios.split(",")
+        for factor in (1, 1.5)
+        for kind in ("hook", "stock")
+        if kind in parts
+    ]
+    print_table(
+        ("scenario", "load", "server", "attains", "simulated", "best rival", "G", "failures"),
+        ([f"{x:.3f}" if isinstance(x, float) else x for x in row] for row in rows),
+    )
+    if "light" in parts:
+        without_pressure(cases["chat"])
+    if "counts" in parts:
+        counts_agree(cases["chat"])

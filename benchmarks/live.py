@@ -2,19 +2,17 @@
 
 import asyncio
 import contextlib
-import os
 import sys
 import tempfile
 from pathlib import Path
 from statistics import median
 
-import psutil
 from common import azure_mix
 
 from gpusa.cli.shell import print_table, say
 from gpusa.client.endpoint import connect
 from gpusa.client.replaying import replay, slo_fields
-from gpusa.online.ticket import Slo
+from gpusa.online import Slo
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import servers
@@ -27,10 +25,10 @@ PRESET_CAPACITY, PRESET_RATE = 5, 7
 
 
 @contextlib.contextmanager
-def workshop():
+def workshop(**shape):
     """(an ExitStack for servers, a folder that holds the model)."""
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
-        yield stack, servers.save_model(Path(folder))
+        yield stack, servers.save_model(Path(folder), **shape)
 
 
 def start_vllm(stack, folder, name, *flags, **environment):
@@ -38,28 +36,6 @@ def start_vllm(stack, folder, name, *flags, **environment):
     return stack.enter_context(
         servers.vllm_server(folder, log, *LIMITS, "--dtype", "float32", *flags, **environment)
     )
-
-
-def spare_the_models_cores(stack, targets):
-    """Keep this process and the servers' others off the cores that vLLM binds the model to.
-
-    Otherwise taking in requests slows the model, as it would not on a device of its own.
-    Returns the model's cores.
-    """
-    family = [process for target in targets for process in target.family()]
-    models = [process for process in family if "Worker" in process.name()]
-    cores = os.sched_getaffinity(0)
-    spare = cores.difference(*(process.cpu_affinity() for process in models))
-    stack.callback(_bind, psutil.Process(), cores)
-    for process in {psutil.Process(), *family}.difference(models):
-        _bind(process, spare or cores)
-    return cores - spare
-
-
-def _bind(process, cores):
-    for thread in process.threads():
-        with contextlib.suppress(ProcessLookupError):
-            os.sched_setaffinity(thread.id, cores)
 
 
 def scaled_mix(traces, requests, capacity, part, engines=1, rate=PRESET_RATE):

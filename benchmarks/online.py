@@ -1,122 +1,141 @@
-"""The online policies in simulation, on the Azure and Mooncake traces."""
+"""Every online policy in simulation: goodput, G, the tail, and what the annealing earns."""
 
-from statistics import mean
+import math
+import tempfile
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
 
-from common import arguments, azure_mix, geomean, in_parallel, timed
+import numpy as np
+import scenarios
+from common import arguments, geomean, in_parallel
 
+import gpusa
 from gpusa.cli.shell import print_table
-from gpusa.online.options import Options
-from gpusa.online.ticket import Slo
-from gpusa.readers.traces import read_trace
-from gpusa.simulation import policies, workload
-from gpusa.simulation.run import POLICIES, Setup, simulate
+from gpusa.online import Plan, parameters
+from gpusa.simulation.run import simulate
 
-RATES, PARTS, REQUESTS = (2, 3, 4, 5, 7), range(3), 1500
-RIVALS = {name: (name, Setup()) for name in POLICIES if name != "anneal"} | {
-    f"qoserve, alpha {alpha}": ("qoserve", Setup(qoserve_alpha_ms=alpha)) for alpha in (0, 4, 10)
-}
-OURS = {
-    "anneal": ("anneal", Setup()),
-    "anneal, weight 8": ("anneal", Setup(Options(attainment_weight=8))),
-    "anneal, gaussian lengths": ("anneal", Setup(Options(length_model="gaussian"))),
-    "anneal, 0 steps": ("anneal", Setup(Options(steps=0))),
-    "sjf with gathering": (policies.sjf, Setup()),
-}
+BUDGETS, CHUNKS, ALPHAS = (512, 2048, 8192), (128, 512, 2048), (2, 8, 32)
+GOODPUT_WEIGHT, FACTOR = 8, 1.25
+RIVALS = "fcfs", "sjf", "edf", "scorpio", "qoserve"
+FIXED, ONE_CHAIN, ADMIT_ONLY = "best fixed rule", "one chain", "admit only"
 
 
-def run(task):
-    folder, name, rate, part = task
-    arrivals, how = azure_mix(folder, REQUESTS, rate, part), (RIVALS | OURS)[name]
-    simulate(arrivals[:30], *how)  # a first run compiles
-    return timed(simulate, arrivals, *how)
+def variants(scenario, policy):
+    """A rival's settings, of which each figure takes the best."""
+    if policy == "qoserve":
+        return [(("qoserve_chunk", c), ("qoserve_alpha_ms", a)) for c in CHUNKS for a in ALPHAS]
+    budgets = sorted({min(budget, scenario.budget) for budget in BUDGETS})
+    return [(("token_budget", budget),) for budget in budgets] if policy in RIVALS else [()]
 
 
-def azure(folder):
-    keys = [(name, rate, part) for name in RIVALS | OURS for rate in RATES for part in PARTS]
-    results = dict(zip(keys, in_parallel(run, [(folder, *key) for key in keys]), strict=True))
+@cache
+def run(scenario, policy, variant, weight, rate):
+    """Means over the scenario's slices. A policy may also be a point of the rule's space."""
+    options, changes = {"attainment_weight": weight}, dict(variant)
+    with tempfile.TemporaryDirectory() as folder:
+        if policy == ONE_CHAIN:
+            options["settings"] = str(Path(folder, "settings.json"))
+            gpusa.Settings(chains=1).save(options["settings"])
+        setup = scenario.setup(options, admit_only=policy == ADMIT_ONLY, **changes)
+        how = "anneal" if policy in (ONE_CHAIN, ADMIT_ONLY) else policy
+        if isinstance(policy, tuple):
+            plan = Plan(np.array(policy), np.arange(0), np.zeros(0, bool), math.inf)
+            how = lambda snapshot: plan  # noqa: E731
+        loads = [scenario.load(rate, skip) for skip in scenario.skips]
+        reports = [simulate(load, how, replace(setup, history=past)) for load, past in loads]
+    for report in reports:
+        report["core"] = report["plans"] * report["mean_planning_ms"] / 1000 / report["seconds"]
+    keys = "attainment", "g", "p99_e2e_ms", "longest_gap_ms", "core"
+    return {key: np.mean([report[key] for report in reports]) for key in keys}
 
-    def values(name, rate, key):
-        return [results[name, rate, part][0][key] for part in PARTS]
 
-    def g(name, rate):
-        return geomean(values(name, rate, "g"))
+def goodput(scenario, policy, variant, target, rate):
+    """Step the rate until attainment crosses the target, and interpolate. 0 if it never does."""
 
-    print("Attainment / G over FCFS's G; the last columns are over all loads")
-    best_rival = geomean(max(g(name, rate) for name in RIVALS) for rate in RATES)
-    print_table(
-        ["policy", *(f"{rate} req/s" for rate in RATES), "G / best rival's", "p99 at 7 (s)"],
-        (
-            [
-                name,
-                *(
-                    f"{mean(values(name, r, 'attainment')):.2f} / {g(name, r) / g('fcfs', r):.2f}"
-                    for r in RATES
-                ),
-                f"{geomean(g(name, rate) for rate in RATES) / best_rival:.3f}",
-                f"{mean(values(name, 7, 'p99_e2e_ms')) / 1000:.0f}",
-            ]
-            for name in RIVALS | OURS
-        ),
+    def margin(rate):
+        return run(scenario, policy, variant, GOODPUT_WEIGHT, rate)["attainment"] - target
+
+    here = margin(rate)
+    factor = FACTOR if here >= 0 else 1 / FACTOR
+    for _ in range(20):
+        there = margin(rate * factor)
+        if (there >= 0) != (here >= 0):
+            return rate * factor ** (here / (here - there))
+        rate, here = rate * factor, there
+    return rate if here >= 0 else 0.0
+
+
+def best_goodput(scenario, policy, target, rate):
+    return max(goodput(scenario, policy, v, target, rate) for v in variants(scenario, policy))
+
+
+def row(task):
+    """(goodput at 90% and 99%, G at the best rival's goodput and 1.5 times it, that first run)."""
+    scenario, policy, rates = task
+    goodputs = [
+        best_goodput(scenario, policy, *aim) for aim in zip((0.9, 0.99), rates, strict=True)
+    ]
+    first, second = (
+        max((run(scenario, policy, v, 1, rate) for v in variants(scenario, policy)), key=_g)
+        for rate in (rates[0], 1.5 * rates[0])
     )
-    print("Each part: FCFS's attainment, and anneal's G over FCFS's")
-    cells = {
-        key[1:]: (results["fcfs", *key[1:]][0], results[key][0])
-        for key in keys
-        if key[0] == "anneal"
-    }
-    print_table(
-        ["part", *(f"{rate} req/s" for rate in RATES)],
-        (
-            [
-                part,
-                *(
-                    f"{f['attainment']:.2f}, {a['g'] / f['g']:.2f}"
-                    for f, a in (cells[r, part] for r in RATES)
-                ),
-            ]
-            for part in PARTS
-        ),
-    )
-    unfinished = sum(REQUESTS - report["finished"] for report, _ in results.values())
-    slowest = max(results, key=lambda key: results[key][1])
-    print(f"unfinished: {unfinished}; slowest run: {slowest}, {results[slowest][1] / 1000:.1f} s\n")
+    tail = first["p99_e2e_ms"] / 1000, first["longest_gap_ms"] / 1000
+    return *goodputs, first["g"], second["g"], *tail, max(first["core"], second["core"])
 
 
-def scaling(folder):
-    arrivals = azure_mix(folder, REQUESTS, 2)
-    lap = arrivals[-1].at_ms
-    longer = [a._replace(at_ms=a.at_ms + k * lap) for k in range(10) for a in arrivals]
-    simulate(arrivals[:50], "anneal", Setup())
-    short, long = (timed(simulate, load, "anneal", Setup())[1] for load in (arrivals, longer))
-    print(f"at 2 req/s, ten times the requests take {long / short:.1f} times as long\n")
+def _g(report):
+    return report["g"]
 
 
-def mooncake(folder):
-    traces = {"chat": read_trace(folder / "mooncake_conversation_first2000.jsonl")}
-    slos, rates = {"chat": Slo(ttft_ms=30_000, tpot_ms=100)}, (0.2, 0.3, 0.4)
-    setup = Setup(kv_tokens=500_000)
-    reports = {
-        name: [simulate(workload.mix(traces, slos, REQUESTS, rate), name, setup) for rate in rates]
-        for name in POLICIES
-    }
-    print("Mooncake (TTFT 30 s, TPOT 100 ms, 500k tokens of KV): attainment / G over FCFS's G")
-    print_table(
-        ["policy", *(f"{rate} req/s" for rate in rates)],
-        (
-            [
-                name,
-                *(
-                    f"{r['attainment']:.2f} / {r['g'] / f['g']:.2f}"
-                    for r, f in zip(row, reports["fcfs"], strict=True)
-                ),
-            ]
-            for name, row in reports.items()
-        ),
-    )
+def capacities(scenario):
+    return tuple(max(best_goodput(scenario, p, t, 3.0) for p in RIVALS) for t in (0.9, 0.99))
+
+
+def tune(task):
+    """The one point that serves all scenarios best, in goodput or in G, found with hindsight on
+    these very runs by the cross-entropy method."""
+    loads, aim, generations = task
+
+    def worth(point):
+        if aim == "goodput":
+            return geomean(max(goodput(s, point, (), 0.9, rate), 1e-3) for s, rate in loads)
+        return geomean(run(s, point, (), 1, m * r)["g"] + 1e-9 for s, r in loads for m in (1, 1.5))
+
+    rng, centre, spread, tried = np.random.default_rng(0), parameters.START, 0.15, {}
+    for _ in range(generations):
+        points = np.clip(centre + spread * rng.normal(size=(16, len(centre))), 0, 1)
+        tried |= {point: worth(point) for point in map(tuple, (centre, *points))}
+        elite = np.array(sorted(tried, key=tried.get)[-4:])
+        spread = np.maximum(0.8 * spread + 0.2 * elite.std(0), 0.04)
+        centre = elite.mean(0)
+    return max(tried, key=tried.get)
 
 
 if __name__ == "__main__":
-    traces = arguments(__doc__, "traces").traces
-    azure(traces)
-    scaling(traces)
-    mooncake(traces)
+    options = arguments(__doc__, "data", generations=12, policies=f"anneal,{ONE_CHAIN}")
+    cases = list(scenarios.read(options.data).values())
+    rates = dict(zip(cases, in_parallel(capacities, cases), strict=True))
+    loads = [(scenario, rates[scenario][0]) for scenario in cases]
+    tuned = in_parallel(tune, [(loads, aim, options.generations) for aim in ("goodput", "g")])
+    policies = {name: name for name in (*RIVALS, *options.policies.split(","))}
+    policies |= {f"{FIXED}, for goodput": tuned[0], f"{FIXED}, for G": tuned[1]}
+    keys = [(scenario, name) for scenario in cases for name in policies]
+    tasks = [(scenario, policies[name], rates[scenario]) for scenario, name in keys]
+    rows = dict(zip(keys, in_parallel(row, tasks), strict=True))
+
+    header = "goodput 90%", "99%", "G at 1x", "1.5x", "p99 e2e (s)", "longest gap (s)", "core"
+    print_table(
+        ("scenario", "policy", *header),
+        ((s.name, name, *(f"{x:.3g}" for x in values)) for (s, name), values in rows.items()),
+    )
+    print("Over the best rival, in the geometric mean")
+    best = {s: np.max([rows[s, name][:4] for name in RIVALS], 0) for s in cases}
+    print_table(
+        ("policy", *header[:4]),
+        (
+            (name, *(f"{x:.3f}" for x in np.prod(ratios, 0) ** (1 / len(cases))))
+            for name in policies
+            for ratios in [[rows[s, name][:4] / best[s] for s in cases]]
+        ),
+    )

@@ -29,15 +29,17 @@ PLANNED, PLANNED_RELEGATED = 192, 48  # prompts in a rollout; the rest follow th
 
 # Energy is in units of one met request, when the attainment weight is high.
 TEMPERATURE = 0.1
-PRIOR = 0.4  # for each squared unit that a point lies from the start: idle parameters drift back
-DISORDER = 0.3  # for each move of the order, so that it must gain more than the samples' noise
+PRIOR = 0.25  # for each squared unit that a point lies from the start: idle parameters drift back
+DISORDER = 0.8  # for each move of the order, so that it must gain more than the samples' noise
 # A rollout's queue drains once its arrivals end, where a real one would go on competing with more.
 # So each prompt left over is charged this many times the prefill left over, up to a bound.
 LEFT_OVER, LONGEST_WAIT_MS = 2.0, 40_000.0
-FOLLOW = 0.3  # of the way to each plan's best point; a mean over plans is steadier than any one
+FOLLOW = 0.17  # of the way to each plan's best point; a mean over plans is steadier than any one
 
 # The rest after a plan comes from a count of its work, not a clock, so that a run is repeatable.
-CORE_SHARE = 0.04
+CORE_SHARE, CALM_SHARE = 0.045, 0.02
+PLAN_MS = 60.0  # a plan makes no further move after this much work
+CALM_PROMPTS = 1  # with no more than this waiting, there is little to decide
 STEP_MS, REQUEST_MS, CANDIDATE_MS = 2e-4, 6e-6, 0.15  # a rollout's step; for each request in it
 
 
@@ -78,16 +80,18 @@ class Annealing:
     def __call__(self, snapshot: Snapshot) -> Plan:
         if self._options.steps == 0:
             return Plan(parameters.START, np.arange(0), np.zeros(0, np.bool_), 1000.0)
-        moves, rows = self._moves(), _planned(snapshot.prompts)
+        moves, coming = self._moves(), forecast.arrivals(snapshot, self._samples, self._rng)
+        rows = _planned(snapshot.prompts, coming.shape[1])
+        if len(rows) > PLANNED + PLANNED_RELEGATED:  # so many lengths average out in one sample
+            coming = coming[:1]
         present = Present(snapshot.prompts[rows], snapshot.streams, snapshot.engine)
-        futures = forecast.sample(snapshot, present.table, self._samples, self._rng)
+        futures = forecast.sample(snapshot, present.table, coming, self._rng)
         backend = self._backend if futures.outputs.shape[1] <= col.MAX_ROWS else backends.CPU
-        behind = max(int((snapshot.prompts[:, col.STANDING] != RELEGATED).sum()) - PLANNED, 0)
-        judge = Judge(backend, present, futures, snapshot.history, behind, self._options)
+        judge = Judge(backend, present, futures, snapshot, self._options)
 
         chains = present.start(self._points)
         energy = judge(chains)
-        best, least = chains.take([energy.argmin()]), energy.min()
+        best, least = chains.take(energy.argmin(keepdims=True)), energy.min()
         for _ in moves:
             moved = present.move(chains, self._rng)
             trial = judge(moved)
@@ -96,14 +100,17 @@ class Annealing:
             chains.accept(moved, accepted)
             energy = np.where(accepted, trial, energy)
             if energy.min() < least:
-                best, least = chains.take([energy.argmin()]), energy.min()
+                best, least = chains.take(energy.argmin(keepdims=True)), energy.min()
             if self._ladder:
                 self._ladder.exchange(torch.from_numpy(energy[None] / TEMPERATURE))
+            if judge.work_ms > PLAN_MS and self._options.budget_ms is None:
+                break
 
         self._points = chains.points
         self._point = self._point + FOLLOW * (best.points[0] - self._point)
-        order, relegated = present.order(best)
-        return Plan(self._point, rows[order], relegated, judge.work_ms / CORE_SHARE)
+        order, relegated = present.order(best._replace(points=self._point[None]))
+        share = CORE_SHARE if len(snapshot.prompts) > CALM_PROMPTS else CALM_SHARE
+        return Plan(self._point, rows[order], relegated, judge.work_ms / share)
 
     def _moves(self) -> Iterable[int]:
         budget_ms, steps = self._options.budget_ms, self._options.steps
@@ -121,13 +128,17 @@ class Judge:
         backend: backends.Backend,
         present: Present,
         futures: col.Futures,
-        history: tuple[float, float],
-        behind: int,
+        snapshot: Snapshot,
         options: Options,
     ) -> None:
-        """`behind` prompts are left out of the rollouts, and wait for all that are in them."""
         self._backend, self._present, self._futures = backend, present, futures
-        self._history, self._behind, self._weight = history, behind, options.attainment_weight
+        self._history, self._weight = snapshot.history, options.attainment_weight
+        # Prompts that are left out of the rollouts wait for all that are in them. While arrivals
+        # go on, the relegated wait for those too, and `LEFT_OVER` stands for that.
+        self._arrivals = futures.outputs.shape[1] > len(present.table)
+        hopeful = int((snapshot.prompts[:, col.STANDING] != RELEGATED).sum())
+        left_out = len(snapshot.prompts) + len(snapshot.streams) - len(present.table)
+        self._behind = max(hopeful - PLANNED, 0) if self._arrivals else left_out
         self._worth_ms = self.work_ms = 0.0
 
     def __call__(self, chains: Chains) -> Array:
@@ -139,16 +150,21 @@ class Judge:
             self.work_ms += each * results[..., col.STEPS].sum()
         met, latency, left_over, left_over_ms, prefilled_at, _ = results.T
         wait_ms = -LONGEST_WAIT_MS * np.expm1(-LEFT_OVER * left_over_ms / LONGEST_WAIT_MS)
-        latency = (latency + left_over * wait_ms + self._behind * prefilled_at).mean(0)
+        latency = (
+            latency + self._arrivals * left_over * wait_ms + self._behind * prefilled_at
+        ).mean(0)
         met = met.mean(0)
         if not self._worth_ms:  # one more met request raises G as much as this much less latency
             self._worth_ms = (self._history[1] + latency[0]) / (self._history[0] + met[0] + 0.5)
         energy = (latency / self._worth_ms - self._weight * met) / (1 + self._weight)
-        distance = np.square(chains.points - parameters.START).sum(1)
+        distance = parameters.distance(chains.points)
         return energy + PRIOR * distance + DISORDER * self._present.disorder(chains)
 
 
-def _planned(prompts: Array) -> Array:
+def _planned(prompts: Array, arrivals: int) -> Array:
+    """The rows that go into the rollouts. With no arrivals to compete with, all have their turn."""
+    if not arrivals:
+        return np.arange(min(len(prompts), PLANNED + forecast.MOST_ARRIVALS))
     relegated = prompts[:, col.STANDING] == RELEGATED
     parts = np.flatnonzero(~relegated)[:PLANNED], np.flatnonzero(relegated)[:PLANNED_RELEGATED]
     return np.concatenate(parts)

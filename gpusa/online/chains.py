@@ -10,7 +10,7 @@ from gpusa_kernels.engine import HOPEFUL, RELEGATED, Candidates, Engine, Rule
 from gpusa.checks import Array
 from gpusa.online import books, parameters
 
-ORDER_MOVES = 0.2  # share of moves that change the order, while there is one to change
+ORDER_MOVES = 0.12  # share of moves that change the order, while there is one to change
 FRONT = 8  # places; a plan is followed so briefly that swaps further back come to nothing
 COORDINATES = 2.5  # of the rule's point, that a move changes on average
 SPREAD = 0.15  # of such a change. Its tails are heavy, since a parameter may idle over a wide range
@@ -24,7 +24,7 @@ class Chains(NamedTuple):
     ranks: Array  # [C, M] for each place, the rank under the rule of the hopeful prompt there
     relegated: Array  # [C, M] bool
 
-    def take(self, chains: Array | list[int]) -> "Chains":
+    def take(self, chains: Array) -> "Chains":
         return Chains(*(part[chains] for part in self))
 
     def accept(self, moved: "Chains", where: Array) -> None:

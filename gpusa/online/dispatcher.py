@@ -52,6 +52,8 @@ class Dispatcher:
         self.next_plan_ms = -math.inf
         self._max_pause_ms, self._kv_tokens, self._max_chunk = options.max_pause_ms, NEVER, NEVER
         self._tickets: dict[int, Ticket] = {}  # by row
+        self._model = timing.model
+        self.engine: Engine = self._engine()
         self._follow(parameters.START)
 
     def __len__(self) -> int:
@@ -190,6 +192,8 @@ class Dispatcher:
     def planning(self, policy: Policy, now_ms: float) -> Callable[[], Planned]:
         """Copy the state, and return the task that plans it."""
         self.lengths.refresh()
+        self.refit()
+        engine = self.engine
         table, totals, rows = self.books.batch.table, self.books.totals, self._rows(PROMPTS).copy()
         seen, quantiles = int(totals[books.ARRIVALS]), self.lengths.quantiles.copy()
         recent = np.roll(self.books.recent[:seen], -seen, 0)
@@ -200,8 +204,7 @@ class Dispatcher:
         def task() -> Planned:
             for part in (streams, prompts, recent):
                 part[:, [col.ARRIVED, col.FIRST_TOKEN, col.LAST_TOKEN, col.KEY]] -= now_ms
-            self.timing.refit()
-            plan = policy(Snapshot(streams, prompts, recent, quantiles, self._engine(), history))
+            plan = policy(Snapshot(streams, prompts, recent, quantiles, engine, history))
             _check(plan, len(rows))
             return Planned(plan, rows[plan.order], prompts[plan.order], now_ms)
 
@@ -224,10 +227,10 @@ class Dispatcher:
         self._follow(parameters.START)
 
     def refit(self) -> None:
-        """Take in the latest latency model without a plan."""
-        self.timing.refit()
-        self.engine = self._engine()
-        self.rule = parameters.rule_at(self._point, self.engine)
+        """Take in the steps observed. It costs about a millisecond, once in many calls."""
+        if self.timing.refit() is not self._model:
+            self._model, self.engine = self.timing.model, self._engine()
+            self.rule = parameters.rule_at(self._point, self.engine)
 
     def _remove(self, ticket: Ticket, met: bool, latency_ms: float) -> None:
         row, ticket.row, batch = ticket.row, -1, self.books.batch
@@ -236,8 +239,7 @@ class Dispatcher:
         books.leave(self.books, row, bool(met), float(latency_ms))
 
     def _follow(self, point: Array, order: Array | None = None) -> None:
-        self._point, self.engine = point, self._engine()
-        self.rule = parameters.rule_at(point, self.engine)
+        self._point, self.rule = point, parameters.rule_at(point, self.engine)
         table, prompts = self.books.batch.table, self._rows(PROMPTS)
         books.set_keys(table, self.engine, self.rule)
         if order is not None:  # they keep the rule's keys, so that arrivals fall in between

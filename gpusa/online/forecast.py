@@ -18,9 +18,9 @@ WINDOW = 12  # arrivals over which the present rate is taken
 LIKENESS = 0.5  # a past moment is like the present if its rate is within about this log ratio
 
 
-def sample(snapshot: Snapshot, present: Array, count: int, rng: np.random.Generator) -> Futures:
-    """`count` futures of the `present` requests."""
-    coming = _arrivals(snapshot.recent, count, HORIZON_STEPS * step_ms(snapshot.engine), rng)
+def sample(snapshot: Snapshot, present: Array, coming: Array, rng: np.random.Generator) -> Futures:
+    """A future of the `present` requests for each sample of those `coming`."""
+    count = len(coming)
     requests = np.concatenate((np.broadcast_to(present, (count, *present.shape)), coming), 1)
     # Between them, the samples of a request cover its distribution evenly.
     levels = (rng.random(requests.shape[1]) + np.arange(count)[:, None] / count) % 1
@@ -30,13 +30,15 @@ def sample(snapshot: Snapshot, present: Array, count: int, rng: np.random.Genera
     return Futures(torch.from_numpy(kernel_columns), torch.from_numpy(outputs), snapshot.engine)
 
 
-def _arrivals(recent: Array, count: int, horizon_ms: float, rng: np.random.Generator) -> Array:
+def arrivals(snapshot: Snapshot, count: int, rng: np.random.Generator) -> Array:
     """[count, arrivals, WIDTH]: what followed past moments at which requests came as they do now.
 
     Replaying whole stretches keeps the bursts, and how long they last.
     """
+    recent, horizon_ms = snapshot.recent, HORIZON_STEPS * step_ms(snapshot.engine)
     seen, times = len(recent), np.sort(recent[:, col.ARRIVED])
-    if seen <= 2 * WINDOW or times[0] > -1:  # one batch of requests says nothing of the next
+    # A few requests say nothing of the next, and nor does a past with no silence like the present.
+    if seen <= 2 * WINDOW or -times[-1] >= 2 * np.diff(times).max():
         return np.empty((count, 0, books.WIDTH))
     spans = np.append(times[WINDOW:] - times[:-WINDOW], -times[-WINDOW]) + 1
     weights = 1 / (1 + (np.log(spans[:-1] / spans[-1]) / LIKENESS) ** 4)

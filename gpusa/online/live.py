@@ -78,6 +78,7 @@ class LiveDispatcher(Dispatcher):
 
     def keep_planning(self, now_ms: float) -> None:
         """Adopt the worker's plan if it is ready, and start one if it is due. Never waits."""
+        self.refit()
         if self._pending and self._pending.done():
             done, self._pending = self._pending, None
             self._collect(done, now_ms)

@@ -19,15 +19,17 @@ class Range(NamedTuple):
     start: float
     high: float
     unit: int = ONE
+    caution: float = 1  # how much more evidence than usual it takes to move it from its start
 
 
 RANGES = Rule(
-    cost_scale_ms=Range(0.3, 15, 150, STEP),
-    decode_weight=Range(0.05, 0.4, 3),
+    cost_scale_ms=Range(0.3, 9, 150, STEP),
+    decode_weight=Range(0.05, 0.45, 15),
     optimism=Range(0.4, 1, 4),
-    lead_ms=Range(0.3, 2, 8, STEP),
-    borrow=Range(0.03, 0.25, 4),
-    least_ms=Range(0.03, 0.1, 100, STEP),
+    lead_ms=Range(0.3, 1.4, 8, STEP),
+    borrow=Range(0.03, 0.2, 6),
+    # The streams that this spoils stay lost, while its gain rests on a forecast.
+    least_ms=Range(0.03, 0.1, 100, STEP, caution=25),
     most_ms=Range(2, 35, 100, STEP),
     gather_ms=Range(0.5, 8, 16, OVERHEAD),
     hold_ms=Range(0.7, 1.3, 40, OVERHEAD),
@@ -37,7 +39,7 @@ RANGES = Rule(
     headroom=Range(1, 10, 150),
     pause_ms=Range(1, 1000, 10_000, STEP),
 )
-_LOW, _START, _HIGH, _UNIT = np.array(RANGES).T
+_LOW, _START, _HIGH, _UNIT, _CAUTION = np.array(RANGES).T
 START = np.log(_START / _LOW) / np.log(_HIGH / _LOW)
 
 
@@ -52,6 +54,11 @@ def values(points: Array, engine: Engine) -> Array:
     overhead = max(engine.prefill_fixed - engine.decode_fixed, 0) + engine.per_chunk
     units = np.array([1, step_ms(engine), overhead])[_UNIT.astype(np.int64)]
     return units * _LOW * (_HIGH / _LOW) ** points
+
+
+def distance(points: Array) -> Array:
+    """[...]: squared, from the start."""
+    return np.square(points - START) @ _CAUTION
 
 
 def rule_at(point: Array, engine: Engine) -> Rule:

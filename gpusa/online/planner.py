@@ -167,6 +167,7 @@ class Planner:
             ticket.resident, ticket.prefilled = False, 0
         dispatcher.update(busy + evicted, now)
         dispatcher.set_free_kv_tokens(free)
+        dispatcher.refit()
         if dispatcher.due(now):
             dispatcher.plan(self._policy, now)
         return self._admission(dispatcher.decide(now), queued, busy, waiting._device)

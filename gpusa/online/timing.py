@@ -56,7 +56,7 @@ def for_steps(model: LatencyModel) -> LatencyModel:
 
 
 class Timing:
-    """`observe` is cheap enough for an engine's step; `refit` may run on another thread."""
+    """`observe` is cheap enough for an engine's step, and `refit` does nothing in most calls."""
 
     def __init__(self, model: LatencyModel, learn: bool = True, delivery_ms: float = 0.0) -> None:
         """`delivery_ms` is how much later than another a token may reach the client."""

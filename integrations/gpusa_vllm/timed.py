@@ -10,10 +10,7 @@ from typing import Any, NamedTuple
 from vllm.v1.executor.uniproc_executor import UniProcExecutor
 from vllm.v1.outputs import ModelRunnerOutput
 
-from gpusa import latency
-from gpusa.online import Step, for_steps
-
-SETTINGS = {"model": latency.DEFAULT_PRESET, "async_scheduling": True}
+SETTINGS = {"model": str, "async_scheduling": bool}
 OUTPUT_LEN = "timed_output_len"  # in `vllm_xargs`: the token that is to be the end of sequence
 
 
@@ -40,32 +37,35 @@ class TimedExecutor(UniProcExecutor):
     def _init_executor(self) -> None:
         given = self.vllm_config.additional_config.get("gpusa_timed", {})
         if not isinstance(given, dict) or any(
-            type(value) is not type(SETTINGS.get(name)) for name, value in given.items()
+            type(value) is not SETTINGS.get(name) for name, value in given.items()
         ):
             raise ValueError(
                 'gpusa_timed takes "model" (a string) and "async_scheduling" (a boolean)'
             )
-        settings: dict[str, Any] = SETTINGS | given
-        self._model = for_steps(latency.resolve(settings["model"]))
         super()._init_executor()
+        # Only now: vLLM's CPU worker fails to start in a process that has loaded Numba.
+        from gpusa import latency, online
+
+        model = online.for_steps(latency.resolve(given.get("model", latency.DEFAULT_PRESET)))
+        self._step_ms = lambda shape: online.Step(*shape).ms(model)
         # The CPU platform turns it off, whatever the flag says.
-        self.vllm_config.scheduler_config.async_scheduling = settings["async_scheduling"]
+        self.vllm_config.scheduler_config.async_scheduling = given.get("async_scheduling", True)
         self._token = self.vllm_config.model_config.get_vocab_size() // 2  # seldom a special one
         self._requests: dict[str, _Request] = {}
         self._busy_until, self._sampled = 0.0, _Later(None, 0.0)
 
     def execute_model(self, scheduler_output: Any, non_block: bool = False) -> Any:
-        step, reply = self._run(scheduler_output)
+        shape, reply = self._run(scheduler_output)
         if not scheduler_output.num_scheduled_tokens:
             return _Later(reply, 0.0) if non_block else reply
-        self._busy_until = max(self._busy_until, time.monotonic()) + step.ms(self._model) / 1000
+        self._busy_until = max(self._busy_until, time.monotonic()) + self._step_ms(shape) / 1000
         self._sampled = _Later(reply, self._busy_until)
         return _Later(None, 0.0) if non_block else None
 
     def sample_tokens(self, grammar_output: Any, non_block: bool = False) -> Any:
         return self._sampled if non_block else self._sampled.result()
 
-    def _run(self, output: Any) -> tuple[Step, ModelRunnerOutput]:
+    def _run(self, output: Any) -> tuple[tuple[float, ...], ModelRunnerOutput]:
         for name in output.finished_req_ids:
             self._requests.pop(name, None)
         cached = output.scheduled_cached_reqs
@@ -92,8 +92,8 @@ class TimedExecutor(UniProcExecutor):
         reply: dict[str, Any] = {"req_ids": names, "sampled_token_ids": sampled}
         if "req_id_to_index" in ModelRunnerOutput.__dataclass_fields__:
             reply["req_id_to_index"] = {name: k for k, name in enumerate(names)}
-        step = Step(chunks, tokens, len(names) - chunks, context, attended)
-        return step, ModelRunnerOutput(**reply)
+        shape = chunks, tokens, len(names) - chunks, context, attended
+        return shape, ModelRunnerOutput(**reply)
 
 
 def _describe(new: Any) -> _Request:

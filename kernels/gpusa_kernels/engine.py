@@ -24,6 +24,7 @@ STANDINGS = 4
 NEVER = 1e15  # in place of infinity: a product with a token count stays finite in float32
 FAR_MS = 60_000.0  # for ordering, a later deadline or none counts as this one
 AGEING = 1e-4  # of two prompts that cost the same, the later one counts as the costlier
+TIE = 1e-7  # and of two admitted at once, the earlier goes first
 RECOVERY = 0.7  # share of its future slack that a stream is trusted to win back
 MARGIN_TOKENS = 48.0  # a stream builds up its margin over this many, or each new one stops prefill
 LEAST_SHARE = 0.1  # of the engine's time that prefill is assumed to get, however tight the TPOT

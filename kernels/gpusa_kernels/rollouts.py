@@ -7,7 +7,8 @@ from gpusa_kernels import engine as col
 from gpusa_kernels.engine import ADMITTED, MAX_STEPS, Candidates, Engine, Futures, Rule
 from gpusa_kernels.rule import (
     Requests,
-    arrival_key,
+    key_of,
+    in_order,
     attended,
     chunk_ms,
     decide,
@@ -63,12 +64,11 @@ def lay_out(futures: Futures, candidates: Candidates) -> tuple[Tensor, Tensor, T
     table, outputs = futures.requests.repeat(count, 1, 1), futures.outputs.repeat(count, 1)
     rules, standing, keys = (part.repeat_interleave(samples, 0) for part in candidates)
     r = Requests(*table.unbind(-1))
-    r.key.copy_(arrival_key(r, futures.engine, Rule(*rules.T[..., None])))
+    r.key.copy_(key_of(r, futures.engine, Rule(*rules.T[..., None])))
     r.key[:, :present], r.standing[:, :present] = keys, standing
     priority = r.priority.contiguous()
     r.priority.copy_(torch.searchsorted(priority.sort().values, priority))
-    order = r.key.argsort(stable=True)
-    order = order.gather(-1, r.priority.gather(-1, order).argsort(stable=True))
+    order = in_order(r)
     return table.take_along_dim(order[..., None], 1), outputs.gather(-1, order), rules
 
 
@@ -85,7 +85,8 @@ def _advance(
     """Returns who made tokens."""
     admitted = (chunks > 0) & (r.resident == 0)
     if engine.admit_only:
-        r.standing, r.key = r.standing.masked_fill(admitted, ADMITTED), end.where(admitted, r.key)
+        r.standing = r.standing.masked_fill(admitted, ADMITTED)
+        r.key = r.key.where(~admitted, end + col.TIE * r.arrived)
     r.resident, r.left = r.resident + admitted, r.left - chunks
     making = decoding | ((chunks > 0) & (r.left == 0))
     r.first_token = end.where(making & (r.generated == 0), r.first_token)

@@ -72,6 +72,8 @@ def decide(
     _evict(r, here, engine)
     streams, prompts = here & (r.left == 0), here & (r.left > 0)
     pace = _pace(r, streams, prompts, engine, rule, now)
+    begun = prompts & (r.resident > 0) & (r.standing >= HOPEFUL) & (r.generated == 0)
+    r.key = r.key.minimum(key_of(r, engine, rule)).where(begun, r.key)
     _relegate(r, prompts, engine, rule, pace, now)
     return pace.decoding, _chunks(r, here, engine, rule, pace, now)
 
@@ -127,9 +129,16 @@ def _due_after(r: Requests, rule: Rule) -> Tensor:
     return r.slo_ttft.minimum(r.slo_e2e - (rule.lead_ms * r.long).minimum(0.8 * r.slo_e2e))
 
 
-def arrival_key(r: Requests, engine: Engine, rule: Rule) -> Tensor:
-    weight = 1 + _cost_ms(r, engine, rule) / rule.cost_scale_ms
-    return r.arrived + _due_after(r, rule).clamp(max=FAR_MS) * weight
+def key_of(r: Requests, engine: Engine, rule: Rule) -> Tensor:
+    cost = _cost_ms(r, engine, rule)
+    hopeful = r.arrived + _due_after(r, rule).clamp(max=FAR_MS) * (1 + cost / rule.cost_scale_ms)
+    return hopeful.where(r.standing == HOPEFUL, cost + AGEING * r.arrived)
+
+
+def in_order(r: Requests) -> Tensor:
+    """The requests' indices by (priority, key)."""
+    order = r.key.argsort(stable=True)
+    return order.gather(-1, r.priority.gather(-1, order).argsort(stable=True))
 
 
 def _evict(r: Requests, here: Tensor, engine: Engine) -> None:
@@ -176,15 +185,16 @@ def _pace(
 def _relegate(
     r: Requests, prompts: Tensor, engine: Engine, rule: Rule, pace: Pace, now: Tensor
 ) -> None:
-    """The columns are in the order of the hopeful prompts, which no step changes."""
     share = (1 - pace.decode_ms / pace.tpot_ms).clamp(min=LEAST_SHARE) * rule.optimism
     waited = now + pace.decode_ms + _extra_ms(engine) + engine.margin_ms - r.arrived
     own, hopeful = chunk_ms(r, engine, r.left), prompts & (r.standing == HOPEFUL)
-    ahead = total(own, prompts & (r.standing < HOPEFUL)) + (own * hopeful).cumsum(-1)
+    place = (order := in_order(r)).argsort()
+    ahead = (own * hopeful).gather(-1, order).cumsum(-1).gather(-1, place)
+    ahead = ahead + total(own, prompts & (r.standing < HOPEFUL))
     past_saving = waited + own > r.slo_ttft.minimum(r.slo_e2e)
     late = hopeful & (past_saving | (waited + ahead / share.clamp(max=1) > _due_after(r, rule)))
-    first = _first(late)
-    up_to = hopeful & (first.flip(-1).cumsum(-1).flip(-1) > 0)
+    first = _first(late, place.double())
+    up_to = hopeful & (place < total(place + 1, first))
     cost = _cost_ms(r, engine, rule) + AGEING * r.arrived
     dropped = _first(first.where((first & past_saving).any(-1, keepdim=True), up_to), -cost)
     r.standing, r.key = r.standing.masked_fill(dropped, RELEGATED), r.key.where(~dropped, cost)

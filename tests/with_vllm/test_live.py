@@ -181,8 +181,6 @@ OFFLINE = """
 import json, random, sys
 from collections import Counter
 import numpy as np
-from gpusa import online
-from gpusa.online import parameters
 from vllm import LLM, SamplingParams
 from vllm.platforms import current_platform
 
@@ -194,11 +192,14 @@ if overlap:  # the CPU platform turns async scheduling off, as it gains nothing 
         config.scheduler_config.async_scheduling = True
     current_platform.check_and_update_config = keep_async
 
-online.warm_up()
 limits = {"max_model_len": 512, "max_num_seqs": 6, "block_size": 32, "num_gpu_blocks_override": 20}
 llm = LLM(folder, enforce_eager=True, scheduler_cls=scheduler, dtype="float32", **limits)
 running, seen = llm.llm_engine.engine_core.engine_core.scheduler, Counter()
 if scheduler:  # a rule that pauses whenever it may, and fills the cache to the brim
+    from gpusa import online
+    from gpusa.online import parameters
+    running.gpusa_start._policy.result(300)
+    running._gpusa_begin()
     dispatcher, rng = running.gpusa.dispatcher, random.Random(1)
     point = parameters.Rule(*parameters.START)._replace(headroom=0)
     dispatcher.policy = lambda s: online.Plan(np.array(point), np.arange(0), np.zeros(0, bool))

@@ -41,7 +41,7 @@ def test_a_request_ends_at_a_length_that_the_scheduler_cannot_know(server):
 
 
 def test_a_client_sees_that_it_was_shed(server):
-    reply = complete(server, 8000, 5, vllm_xargs={"slo_ttft_ms": 50})
+    reply = complete(server, 8000, 5, vllm_xargs={"slo_ttft_ms": 0})
     assert reply.error and not reply.output_len
     servers.wait_for(lambda: server.metric("gpusa_requests_total", 'outcome="shed"') == 1)
     assert complete(server, 10, 5).error is None

@@ -58,8 +58,10 @@ def rollout(futures: Futures, candidates: Candidates) -> Tensor:
     """On the caller's thread alone: beside an engine, the other cores are not ours."""
     requests, outputs = futures.requests.numpy(), futures.outputs.numpy()
     results = np.zeros((len(candidates.rules), len(outputs), RESULTS))
-    plans = (part.numpy() for part in candidates)
-    play_all(empty(outputs.shape[1]), requests, outputs, futures.engine, *plans, results)
+    rules, standing, keys = (part.numpy() for part in candidates)
+    play_all(
+        empty(outputs.shape[1]), requests, outputs, futures.engine, rules, standing, keys, results
+    )
     return torch.from_numpy(results)
 
 

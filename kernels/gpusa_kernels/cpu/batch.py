@@ -24,6 +24,7 @@ from gpusa_kernels.engine import (
     SLO_TPOT,
     SLO_TTFT,
     STANDING,
+    TIE,
     URGENT,
     Engine,
 )
@@ -177,7 +178,7 @@ def evict(batch: Batch, row: int) -> None:
 def admit(batch: Batch, engine: Engine, row: int, now: float) -> None:
     batch.sizes[ADMISSIONS] += batch.table[row, STANDING] != URGENT
     if engine.admit_only:
-        requeue(batch, row, ADMITTED, now)
+        requeue(batch, row, ADMITTED, now + TIE * batch.table[row, ARRIVED])
     batch.table[row, RESIDENT] = 1
 
 

@@ -86,7 +86,7 @@ def _play(
             enqueue(batch, coming)
             coming += 1
             if coming == len(table):
-                rule = Rule(*rule[:_LEAST], 0.0, *rule[_AFTER_LEAST:])
+                rule = Rule(*rule[:_LEAST], 0.0, *rule[_AFTER_LEAST:])  # type: ignore[call-arg]
         decodes, tokens = decide(batch, engine, rule, now)
         steps = 1.0
         if not batch.sizes[PROMPTS]:

@@ -89,6 +89,7 @@ def decide(batch: Batch, engine: Engine, rule: Rule, now: float) -> tuple[float,
         load = load_of(batch, engine)
     pace = _pace(batch, engine, rule, load, now)
     if batch.sizes[PROMPTS]:
+        _move_up(batch, engine, rule)
         _relegate(batch, engine, rule, load, pace, now)
         _chunk(batch, engine, rule, load, pace, now)
     return pace.decodes, pace.context
@@ -198,6 +199,17 @@ def _pace(batch: Batch, engine: Engine, rule: Rule, load: Load, now: float) -> P
 def _extra_ms(engine: Engine) -> float:
     """What a step pays for having any prefill in it."""
     return max(engine.prefill_fixed - engine.decode_fixed, 0.0)
+
+
+@inlined
+def _move_up(batch: Batch, engine: Engine, rule: Rule) -> None:
+    """A prompt that has begun costs only what is left of it."""
+    for row in members(batch, PROMPTS):
+        request = batch.table[row]
+        if request[RESIDENT] and request[STANDING] >= HOPEFUL:
+            key = key_of(engine, rule, request)
+            if key < request[KEY]:
+                requeue(batch, row, request[STANDING], key)
 
 
 @inlined

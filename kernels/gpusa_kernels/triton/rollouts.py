@@ -19,6 +19,7 @@ from gpusa_kernels.triton.rule import (
     evict,
     extra_ms,
     least,
+    move_up,
     relegate,
     total,
 )
@@ -28,7 +29,7 @@ BLOCKS = (256, 4), (512, 8), (col.MAX_ROWS, 8)  # (requests, warps)
 ADMITTED, MAX_STEPS, COLUMNS, RESULTS = map(
     tl.constexpr, (col.ADMITTED, col.MAX_STEPS, col.COLUMNS, col.RESULTS)
 )
-MARGIN_TOKENS = tl.constexpr(col.MARGIN_TOKENS)
+MARGIN_TOKENS, TIE = tl.constexpr(col.MARGIN_TOKENS), tl.constexpr(col.TIE)
 CONSTANTS, PARAMETERS = tl.constexpr(len(Engine._fields)), tl.constexpr(len(Rule._fields))
 
 
@@ -67,7 +68,7 @@ def rollout_kernel(
     borrowed, cost = rule.borrow * short, rule.decode_weight * mean * each
     t = Terms(lane, arrived, e2e, ttft, tpot, shared, priority, borrowed, long, cost, due_after)
 
-    now = tl.zeros((), arrived.dtype)
+    now, moved = tl.zeros((), arrived.dtype), lane < 0
     latency, left_ms, prefilled_at = now, now, now
     met, left_over, decisions, going = 0, 0, 0, rows
     while (going > 0) & (decisions < MAX_STEPS):
@@ -97,7 +98,10 @@ def rollout_kernel(
                 ms = decode_ms(engine, decodes, tokens)
             share = tl.minimum(rule.optimism * tl.maximum(1 - ms / tightest, LEAST_SHARE), 1)
             start = now + ms + extra_ms(engine)
-            standing, key = relegate(t, engine, prompts, own, standing, key, start, share)
+            begun = prompts & resident & (standing >= HOPEFUL) & (made == 0)
+            key = tl.where(begun, tl.minimum(key, move_up(t, rule, own, standing)), key)
+            moved |= begun
+            standing, key = relegate(t, engine, prompts, moved, own, standing, key, start, share)
             longest = least(last_token, streams) + engine.max_pause_ms - now - engine.margin_ms
             forced = tl.where(until > NEVER / 2, rule.least_ms * (rows == present), rule.least_ms)
             pace = decodes, ms, slack, tightest, longest, forced
@@ -123,7 +127,8 @@ def rollout_kernel(
         now += ms
 
         admitted = (chunks * engine.admit_only > 0) & ~resident
-        standing, key = tl.where(admitted, ADMITTED, standing), tl.where(admitted, now, key)
+        standing = tl.where(admitted, ADMITTED, standing)
+        key = tl.where(admitted, now + arrived * TIE, key)
         resident, left = resident | (chunks > 0), left - chunks
         making = decoding | ((chunks > 0) & (left == 0))
         first_token = tl.where(making & (made == 0), now, first_token)

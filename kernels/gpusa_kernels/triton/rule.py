@@ -14,6 +14,7 @@ NEVER, AGEING, RECOVERY, LEAST_SHARE, IDLE_CHUNK = map(
     tl.constexpr,
     (shared.NEVER, shared.AGEING, shared.RECOVERY, shared.LEAST_SHARE, shared.IDLE_CHUNK),
 )
+FAR_MS = tl.constexpr(shared.FAR_MS)
 
 
 class Terms(NamedTuple):
@@ -94,24 +95,47 @@ def evict(
 
 
 @triton.jit
+def move_up(t: tl.tuple, rule: tl.tuple, own: tl.tensor, standing: tl.tensor) -> tl.tensor:
+    """The keys that the rule gives for what is left of the prompts."""
+    cost = own + t.decode_cost
+    hopeful = t.arrived + tl.minimum(t.due_after, FAR_MS) * (1 + cost / rule.cost_scale_ms)
+    return tl.where(standing == HOPEFUL, hopeful, cost + t.arrived * AGEING)
+
+
+@triton.jit
+def _up_to(t: tl.tuple, key: tl.tensor, one: tl.tensor) -> tl.tensor:
+    """A mask of `one` and of those before it."""
+    priority = total(t.priority, one)
+    return (t.priority < priority) | ((t.priority == priority) & (key <= total(key, one)))
+
+
+@triton.jit
 def relegate(
     t: tl.tuple,
     engine: tl.tuple,
     prompts: tl.tensor,
+    moved: tl.tensor,
     own: tl.tensor,
     standing: tl.tensor,
     key: tl.tensor,
     start: tl.tensor,
     share: tl.tensor,
 ) -> tl.tuple:
+    """The lanes are in order but for the few that have `moved` up, which are added one by one."""
     hopeful, waited = prompts & (standing == HOPEFUL), start + engine.margin_ms - t.arrived
-    ahead = total(own, prompts & (standing < HOPEFUL)) + tl.cumsum(tl.where(hopeful, own, 0), 0)
+    ahead, todo = tl.cumsum(tl.where(hopeful & ~moved, own, 0), 0), hopeful & moved
+    while count(todo) > 0:
+        one = t.lane == tl.argmax(todo.to(tl.int32), 0)
+        before = _up_to(t, key, one)
+        ahead = tl.where(one, total(own, hopeful & before), ahead)
+        ahead, todo = ahead + tl.where(moved | before, 0, total(own, one)), todo & ~one
+    ahead += total(own, prompts & (standing < HOPEFUL))
     past_saving = waited + own > tl.minimum(t.slo_ttft, t.slo_e2e)
     late = hopeful & (past_saving | (waited + ahead / share > t.due_after))
-    # The first late lane, doubled, with one more if it can still be saved.
-    mark = tl.min(tl.where(late, 2 * t.lane + 1 - past_saving, 1 << 30), 0)
-    if mark < 1 << 30:
-        among = hopeful & (t.lane <= mark // 2) & (t.lane >= mark // 2 * (1 - mark % 2))
+    if count(late) > 0:
+        among = first(late, t.priority, key, t.lane)
+        if count(among & past_saving) == 0:
+            among = hopeful & _up_to(t, key, among)
         cost = own + t.decode_cost + t.arrived * AGEING
         dropped = t.lane == tl.argmin(tl.where(among, -cost, float("inf")), 0)
         standing, key = tl.where(dropped, RELEGATED, standing), tl.where(dropped, cost, key)
