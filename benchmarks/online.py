@@ -11,12 +11,12 @@ import scenarios
 from common import arguments, geomean, in_parallel
 
 import gpusa
-from gpusa.cli.shell import print_table
+from gpusa.cli.shell import print_table, say
 from gpusa.online import Plan, parameters
 from gpusa.simulation.run import simulate
 
 BUDGETS, CHUNKS, ALPHAS = (512, 2048, 8192), (128, 512, 2048), (2, 8, 32)
-GOODPUT_WEIGHT, FACTOR = 8, 1.25
+TARGETS, GOODPUT_WEIGHT, FACTOR = (0.9, 0.99), 8, 1.25
 RIVALS = "fcfs", "sjf", "edf", "scorpio", "qoserve"
 FIXED, ONE_CHAIN, ADMIT_ONLY = "best fixed rule", "one chain", "admit only"
 
@@ -73,15 +73,19 @@ def best_goodput(scenario, policy, target, rate):
 def row(task):
     """(goodput at 90% and 99%, G at the best rival's goodput and 1.5 times it, that first run)."""
     scenario, policy, rates = task
-    goodputs = [
-        best_goodput(scenario, policy, *aim) for aim in zip((0.9, 0.99), rates, strict=True)
-    ]
+    guesses = rates
+    if policy in ("anneal", ONE_CHAIN, ADMIT_ONLY):  # these are slow, so start near the answer
+        start = tuple(parameters.START)
+        guesses = [best_goodput(scenario, start, *aim) for aim in zip(TARGETS, rates, strict=True)]
+    goodputs = [best_goodput(scenario, policy, *aim) for aim in zip(TARGETS, guesses, strict=True)]
     first, second = (
         max((run(scenario, policy, v, 1, rate) for v in variants(scenario, policy)), key=_g)
         for rate in (rates[0], 1.5 * rates[0])
     )
     tail = first["p99_e2e_ms"] / 1000, first["longest_gap_ms"] / 1000
-    return *goodputs, first["g"], second["g"], *tail, max(first["core"], second["core"])
+    figures = *goodputs, first["g"], second["g"], *tail, max(first["core"], second["core"])
+    say(f"{scenario.name}, {str(policy)[:20]}: {np.array(figures).round(4)}")
+    return figures
 
 
 def _g(report):
@@ -89,7 +93,7 @@ def _g(report):
 
 
 def capacities(scenario):
-    return tuple(max(best_goodput(scenario, p, t, 3.0) for p in RIVALS) for t in (0.9, 0.99))
+    return tuple(max(best_goodput(scenario, p, t, 3.0) for p in RIVALS) for t in TARGETS)
 
 
 def tune(task):
@@ -113,7 +117,7 @@ def tune(task):
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, "data", generations=12, policies=f"anneal,{ONE_CHAIN}")
+    options = arguments(__doc__, "data", generations=8, policies=f"anneal,{ONE_CHAIN}")
     cases = list(scenarios.read(options.data).values())
     rates = dict(zip(cases, in_parallel(capacities, cases), strict=True))
     loads = [(scenario, rates[scenario][0]) for scenario in cases]

@@ -54,6 +54,11 @@ def test_imports_point_downward_only():
             ]
 
 
+def test_the_integrations_and_the_simulator_use_only_the_face_of_online():
+    paths = *(ROOT / "integrations").rglob("*.py"), *(ROOT / "gpusa/simulation").glob("*.py")
+    assert not [path.name for path in paths if "from gpusa.online." in path.read_text()]
+
+
 @pytest.mark.parametrize("version", ["0.31.9", "0.36.0rc1", "1.0", "dev"])
 def test_an_unsupported_vllm_is_refused(version):
     require_supported("0.32.0+cpu"), require_supported("0.35.1")

@@ -13,6 +13,8 @@ from gpusa.online.annealing import DEFAULT_STEPS as DEFAULT_STEPS
 from gpusa.online.annealing import Annealing as Annealing
 from gpusa.online.assignment import Load as Load
 from gpusa.online.assignment import Router as Router
+from gpusa.online.books import Books as Books
+from gpusa.online.books import Guard as Guard
 from gpusa.online.dispatcher import Decision as Decision
 from gpusa.online.dispatcher import Dispatcher as Dispatcher
 from gpusa.online.lengths import Lengths as Lengths

@@ -9,8 +9,8 @@ from gpusa_kernels.cpu.jit import hot, inlined
 from gpusa_kernels.engine import Engine, Rule
 
 from gpusa.checks import Array
+from gpusa.online import Books, Guard
 from gpusa.online import books as keeping
-from gpusa.online.books import Books, Guard
 from gpusa.simulation import rivals
 from gpusa.simulation.rivals import ANNEAL, CLASSIC, Rival
 

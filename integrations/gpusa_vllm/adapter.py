@@ -144,7 +144,9 @@ class Adapter:
             request, ticket.resident = ticket.request, True
             ticket.prefilled = request.num_computed_tokens
             ticket.generated = request.num_output_tokens + request.num_output_placeholders
-            if not request.is_prefill_chunk:
+            if request.is_prefill_chunk:
+                self._prefilling[ticket] = None
+            else:
                 ticket.generated = max(ticket.prefilled + 1 - ticket.input_len, 1)
                 ticket.first_token_ms = ticket.first_token_ms or at_ms
         self.dispatcher.update(tickets, at_ms)

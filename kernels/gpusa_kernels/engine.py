@@ -28,6 +28,7 @@ TIE = 1e-7  # and of two admitted at once, the earlier goes first
 RECOVERY = 0.7  # share of its future slack that a stream is trusted to win back
 MARGIN_TOKENS = 48.0  # a stream builds up its margin over this many, or each new one stops prefill
 LEAST_SHARE = 0.1  # of the engine's time that prefill is assumed to get, however tight the TPOT
+LEAST_CROWD = 1.5  # in fixed costs of a step: a TPOT tighter than this does not stop admissions
 IDLE_CHUNK = 64.0  # tokens that a step with nothing else in it may always prefill
 MAX_ROWS = 1024  # requests in one rollout on a GPU
 MAX_STEPS = 4096  # decisions in one rollout; what is unfinished then counts as missed

@@ -7,12 +7,12 @@ from gpusa_kernels import engine as col
 from gpusa_kernels.engine import ADMITTED, MAX_STEPS, Candidates, Engine, Futures, Rule
 from gpusa_kernels.rule import (
     Requests,
-    key_of,
-    in_order,
     attended,
     chunk_ms,
     decide,
     decode_ms,
+    in_order,
+    key_of,
     least,
     total,
 )

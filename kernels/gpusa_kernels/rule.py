@@ -14,6 +14,7 @@ from gpusa_kernels.engine import (
     FAR_MS,
     HOPEFUL,
     IDLE_CHUNK,
+    LEAST_CROWD,
     LEAST_SHARE,
     MARGIN_TOKENS,
     NEVER,
@@ -212,6 +213,7 @@ def _chunks(
         rule.reserve_share * relegated,
     )
     whole = r.left.clamp(max=engine.max_chunk)
+    crowd = rule.crowd_ms.minimum(pace.tpot_ms.clamp(min=LEAST_CROWD * engine.decode_fixed))
     level = STANDINGS * r.priority + r.standing
     growth = engine.per_context * r.context + engine.per_decode
 
@@ -224,10 +226,7 @@ def _chunks(
         fits = (
             (residents < engine.slots * (1 - kept))
             & (needed <= engine.kv_tokens - total(r.memory, resident | admitted))
-            & (
-                pace.decode_ms + total(growth, admitted) + growth
-                <= rule.crowd_ms.minimum(pace.tpot_ms)
-            )
+            & (pace.decode_ms + total(growth, admitted) + growth <= crowd)
         )
         head = _first(todo & ~resident, level, r.key)
         may_pass = (level == total(level, head)) & (r.standing != URGENT)

@@ -36,6 +36,7 @@ from gpusa_kernels.engine import (
     INPUT,
     KEY,
     LAST_TOKEN,
+    LEAST_CROWD,
     LEAST_SHARE,
     LEFT,
     LONG,
@@ -242,7 +243,7 @@ def _chunk(batch: Batch, engine: Engine, rule: Rule, load: Load, pace: Pace, now
     most = NEVER if engine.admit_only else min(rule.most_ms, pace.longest_ms - fixed)
     slack = max(pace.slack_ms - fixed, rule.least_ms)
     spare, leftover = min(slack, most), min(slack - rule.reserve_ms, most)
-    crowd = min(rule.crowd_ms, pace.tpot_ms)
+    crowd = min(rule.crowd_ms, max(pace.tpot_ms, LEAST_CROWD * engine.decode_fixed))
 
     residents, free, tokens = load.residents, engine.kv_tokens - load.held, pace.decodes
     used, passed, short, committed, wait_until = 0.0, NEVER, False, False, NEVER

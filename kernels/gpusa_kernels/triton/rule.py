@@ -14,7 +14,7 @@ NEVER, AGEING, RECOVERY, LEAST_SHARE, IDLE_CHUNK = map(
     tl.constexpr,
     (shared.NEVER, shared.AGEING, shared.RECOVERY, shared.LEAST_SHARE, shared.IDLE_CHUNK),
 )
-FAR_MS = tl.constexpr(shared.FAR_MS)
+FAR_MS, LEAST_CROWD = tl.constexpr(shared.FAR_MS), tl.constexpr(shared.LEAST_CROWD)
 
 
 class Terms(NamedTuple):
@@ -159,7 +159,8 @@ def chunks_of(
     decodes, decoding, slack, tpot, longest, forced = pace
     fixed, admit_only = decoding + extra_ms(engine), engine.admit_only > 0
     most = tl.minimum(rule.most_ms, longest - fixed) + engine.admit_only * NEVER
-    slack, crowd = tl.maximum(slack - fixed, forced), tl.minimum(rule.crowd_ms, tpot)
+    slack = tl.maximum(slack - fixed, forced)
+    crowd = tl.minimum(rule.crowd_ms, tl.maximum(tpot, engine.decode_fixed * LEAST_CROWD))
     level, memory = t.priority * STANDINGS + standing, context + 1 - t.shared
 
     chunks, used, short = tl.zeros_like(left), tl.zeros_like(now), tl.zeros((), tl.int32)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from gpusa import Admission, LatencyModel, Planner, Queue
+from gpusa import Admission, LatencyModel, Planner, Queue, Settings
 from gpusa.online import annealing
 
 
@@ -10,13 +10,15 @@ def ids(queue, admission):
     return [queue.ids[row] for row in admission.order.tolist()]
 
 
-def test_an_urgent_request_is_saved_and_a_hopeless_one_goes_last(model, backend):
+def test_an_urgent_request_is_saved_and_a_hopeless_one_goes_last(model, backend, tmp_path):
+    Settings(chains=1).save(settings := tmp_path / "settings.json")  # the interpreter is slow
     planner = Planner(
         model,
         1,
         backend=backend.name,
         device=backend.device,
         steps=300 if backend.name == "cpu" else 8,
+        settings=settings,
     )
     queue = Queue(
         [100, 100, 100, 100, 100],

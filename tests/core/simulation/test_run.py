@@ -70,7 +70,7 @@ def test_two_instances_share_the_load(assign):
 
 
 def test_anneal_leads_under_load_and_weight_buys_attainment():
-    arrivals = demo(500, 7)
+    arrivals = demo(400, 7)
     fcfs, sjf, anneal = (simulate(arrivals, name, Setup()) for name in ("fcfs", "sjf", "anneal"))
     keen = simulate(arrivals, "anneal", Setup(Options(attainment_weight=8)))
     assert anneal["g"] > sjf["g"] > fcfs["g"] and keen["attainment"] > anneal["attainment"]

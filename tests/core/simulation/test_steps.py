@@ -131,6 +131,14 @@ def test_an_overdue_request_is_served_through_endless_cheap_ones():
     assert ends[0] < 4000 and ends[1] > 30_000
 
 
+def test_one_stream_with_a_tpot_barely_possible_does_not_hold_up_the_rest():
+    model = LatencyModel.preset(PRESET)
+    hog = Arrival(0, "hog", 10, 4000, Slo(tpot_ms=model.decode_ms(1, 4000, 1)))
+    others = [Arrival(200.0 * k, "a", 1000, 20, Slo(ttft_ms=1000)) for k in range(1, 200)]
+    report = simulate([hog, *others], "anneal", Setup(Options(model=PRESET)))
+    assert report["class_attainment"]["a"] > 0.9
+
+
 def test_qoserve_sizes_its_chunks_to_the_slack_and_relegates():
     arrivals = [
         Arrival(0, "stream", 10, 100, Slo(tpot_ms=30)),
