@@ -51,7 +51,10 @@ def run(scenario, policy, variant, weight, rate):
 
 
 def goodput(scenario, policy, variant, target, rate):
-    """Step the rate until attainment crosses the target, and interpolate. 0 if it never does."""
+    """Step the rate until attainment crosses the target, and interpolate. 0 if it never does, or
+    if the `rate` to start from is 0."""
+    if not rate:
+        return 0.0
 
     def margin(rate):
         return run(scenario, policy, variant, GOODPUT_WEIGHT, rate)["attainment"] - target
@@ -84,7 +87,7 @@ def row(task):
     )
     tail = first["p99_e2e_ms"] / 1000, first["longest_gap_ms"] / 1000
     figures = *goodputs, first["g"], second["g"], *tail, max(first["core"], second["core"])
-    say(f"{scenario.name}, {str(policy)[:20]}: {np.array(figures).round(4)}")
+    say(f"{scenario.name}, {str(policy)[:20]}: {', '.join(f'{x:.4g}' for x in figures)}")
     return figures
 
 
@@ -133,13 +136,11 @@ if __name__ == "__main__":
         ("scenario", "policy", *header),
         ((s.name, name, *(f"{x:.3g}" for x in values)) for (s, name), values in rows.items()),
     )
-    print("Over the best rival, in the geometric mean")
+    print("Over the best rival, in the geometric mean of the scenarios where one has a goodput")
     best = {s: np.max([rows[s, name][:4] for name in RIVALS], 0) for s in cases}
-    print_table(
-        ("policy", *header[:4]),
-        (
-            (name, *(f"{x:.3f}" for x in np.prod(ratios, 0) ** (1 / len(cases))))
-            for name in policies
-            for ratios in [[rows[s, name][:4] / best[s] for s in cases]]
-        ),
-    )
+
+    def gain(name, k):
+        ratios = [rows[s, name][k] / best[s][k] for s in cases if best[s][k]]
+        return f"{np.prod(ratios) ** (1 / len(ratios)):.3f}"
+
+    print_table(("policy", *header[:4]), ((n, *(gain(n, k) for k in range(4))) for n in policies))

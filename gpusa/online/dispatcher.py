@@ -1,5 +1,6 @@
 """The requests of one engine, and what it does with them in the next step."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -110,7 +111,9 @@ class Dispatcher:
             (t.row, t.resident, t.prefilled, t.shared, t.generated, t.first_token_ms or 0)
             for t in tickets
         ]
-        table = np.array(progress, np.float64).reshape(-1, 6)
+        table = np.fromiter(itertools.chain(*progress), np.float64, 6 * len(progress)).reshape(
+            -1, 6
+        )
         books.update(self.books.batch, self.engine, self.rule, table, float(now_ms))
 
     def finish(self, ticket: Ticket, now_ms: float, completed: bool = True) -> None:

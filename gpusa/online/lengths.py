@@ -70,16 +70,18 @@ class Lengths:
 
     def observe(self, rows: Iterable[int], lengths: Iterable[float]) -> None:
         """Requests of these rows of `quantiles` have finished with these output lengths."""
-        due = False
+        by_class: dict[int, list[tuple[int, float]]] = {}
         for row, length in zip(rows, lengths, strict=True):
-            number, band = divmod(row, BANDS)
-            if number not in self._given:
-                if number not in self._seen:
-                    self._seen[number] = np.empty((MEMORY, 2))
-                self._seen[number][self._counts[number] % MEMORY] = band, max(length, 1)
-                self._counts[number] += 1
-                self._stale.add(number)
-                due |= self._counts[number] % REFRESH_EVERY == 0
+            by_class.setdefault(row // BANDS, []).append((row % BANDS, length if length > 1 else 1))
+        due = False
+        for number in by_class.keys() - self._given:
+            if number not in self._seen:
+                self._seen[number] = np.empty((MEMORY, 2))
+            before, latest = self._counts[number], by_class[number][-MEMORY:]
+            after = self._counts[number] = before + len(by_class[number])
+            self._seen[number][np.arange(after - len(latest), after) % MEMORY] = latest
+            self._stale.add(number)
+            due |= after // REFRESH_EVERY > before // REFRESH_EVERY
         if due:
             self.refresh()
 

@@ -1,8 +1,10 @@
 """What the hook leans on in vLLM's scheduler, and which of it this server has."""
 
+from collections import deque
 from typing import Any
 
 from vllm.v1.core.sched.scheduler import Scheduler
+from vllm.v1.request import Request
 
 # Names that vLLM does not promise, as paths from the scheduler.
 FOR_ORDER = (
@@ -14,11 +16,20 @@ FOR_ORDER = (
     *("_free_request", "_handle_blocked_waiting_request", "_handle_stopped_request"),
     "_is_blocked_waiting_status",
 )
+OF_REQUESTS = "is_prefill_chunk", "num_output_placeholders", "num_computed_tokens", "block_hashes"
 FOR_STEPS = "_reserve_prefill_lookahead", "_preempt_request", "need_mamba_block_aligned_split"
 
 
 def missing(scheduler: Any, paths: tuple[str, ...]) -> list[str]:
     return [path for path in paths if not _has(scheduler, path)]
+
+
+def missing_for_order(scheduler: Any) -> list[str]:
+    names = missing(scheduler, FOR_ORDER)
+    names += [f"Request.{n}" for n in OF_REQUESTS if n not in Request.__init__.__code__.co_names]
+    waiting = vars(scheduler).get("waiting")
+    queue = getattr(waiting, "_queue", waiting)
+    return names + ["waiting._heap"] * (not (isinstance(queue, deque) or hasattr(queue, "_heap")))
 
 
 def why_admit_only(scheduler: Any) -> str | None:

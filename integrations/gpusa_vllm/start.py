@@ -43,7 +43,7 @@ class Start:
         self.reporter = Reporter(engine, self.metrics, log)
         self._policy: Future[Policy] = Future()
 
-        if names := levers.missing(scheduler, levers.FOR_ORDER):
+        if names := levers.missing_for_order(scheduler):
             self.metrics.failed("hook", f"this vLLM lacks {', '.join(names)}; using its own order")
             return
         if reason := levers.why_admit_only(scheduler):
