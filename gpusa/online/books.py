@@ -23,6 +23,7 @@ WIDTH = batches.WIDTH + 4
 FREE_ROWS, ARRIVALS, CHANGES, CREDIT, MET, LATENCY_MS = range(6)
 
 RECENT = 1024  # arrivals remembered, to forecast from
+LONG_PREFILL_MS = 1000.0
 FORGETTING = 1 - 1 / 2000  # of the met count and summed latency, at each finish
 
 
@@ -113,9 +114,21 @@ def decide(
     totals[CREDIT] = totals[CREDIT] + earned if oldest >= 0 else np.floor(share)
     while oldest >= 0 and totals[CREDIT] > 1 - 1e-9:
         batches.requeue(batch, oldest, URGENT, col.AGEING * batch.table[oldest, col.ARRIVED])
-        totals[CREDIT] -= 1 - share
+        totals[CREDIT] -= (1 - share) * _admissions_worth(books, engine, batch.table[oldest])
         oldest = _oldest_overdue(batch, now - guard.max_wait_ms)
     return rules.decide(batch, engine, rule, now)
+
+
+@inlined
+def _admissions_worth(books: Books, engine: Engine, request: Array) -> float:
+    """A very long prompt counts as many, or a tenth of the admissions could be most of the time."""
+    own = batches.chunk_ms(engine, request, request[col.LEFT])
+    if own <= LONG_PREFILL_MS:
+        return 1.0
+    recent, usual = books.recent[: int(books.totals[ARRIVALS])], 0.0
+    for arrival in recent:
+        usual += batches.chunk_ms(engine, arrival, arrival[col.LEFT]) / len(recent)
+    return max(own / usual, 1.0)
 
 
 @inlined

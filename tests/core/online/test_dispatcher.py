@@ -94,6 +94,21 @@ def test_a_prompt_may_wait_briefly_to_share_a_prefills_fixed_cost(model, hold, n
     assert bool(dispatcher.decide(now).chunks) != held
 
 
+@pytest.mark.parametrize("tokens, turns", [(2000, [10, 19]), (100_000, [10])])
+def test_a_very_long_overdue_prompt_counts_as_many_admissions(tokens, turns):
+    dispatcher, served = make(), []
+    old = [arrive(dispatcher, tokens, at=-2e5 + k, ttft_ms=1) for k in range(2)]
+    dispatcher.decide(0), dispatcher.decide(0)  # each relegates one
+    for turn in range(25):
+        fresh = arrive(dispatcher, 9000, ttft_ms=5000)
+        chunks = dispatcher.decide(0).chunks
+        if (first := next(iter(chunks))) in old:
+            served.append(turn)
+            dispatcher.finish(run(dispatcher, first), 0)
+        dispatcher.finish(run(dispatcher, fresh), 0)
+    assert served == turns
+
+
 def test_a_plans_order_holds_and_arrivals_fall_in_between():
     dispatcher = make()
     a, b, c = (arrive(dispatcher, tokens) for tokens in (100, 3000, 6000))

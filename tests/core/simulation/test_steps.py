@@ -92,15 +92,20 @@ def test_no_rule_loses_a_request_or_pauses_a_stream_too_long(seed):
     assert [len(t) for t in times] == [a.output_len for a in arrivals] and 50 < pause <= 150
 
 
-def test_memory_runs_out_in_these_tests_and_streams_pause():
-    def pausing(snapshot):
-        point = parameters.Rule(*parameters.START)._replace(pause_ms=0, headroom=0)
-        return Plan(np.array(point), np.arange(0), np.zeros(0, bool), 1e9)
+def test_memory_runs_out_in_these_tests():
+    assert any("evict" in step for step in logged(traffic(80, 12), "anneal", TIGHT)[1])
 
-    steps = logged(traffic(80, 12), pausing, TIGHT)[1]
-    evicted = {k for step in steps for k in step.get("evict", [])}
-    turns = [[n for n, s in enumerate(steps) if k in s.get("decode", [])] for k in range(80)]
-    assert evicted and any((np.diff(turns[k]) > 1).any() for k in set(range(80)) - evicted)
+
+def test_a_lost_stream_pauses_for_prompts_up_to_the_bound():
+    point = np.array(parameters.Rule(*parameters.START)._replace(pause_ms=0, most_ms=0))
+    plan = Plan(point, np.arange(0), np.zeros(0, bool), 1e9)
+    arrivals = [
+        Arrival(0, "lost", 10, 200, Slo(ttft_ms=0)),
+        Arrival(0, "hopeful", 10, 400, Slo(tpot_ms=25)),
+        Arrival(200, "long", 20_000, 1, Slo()),
+    ]
+    setup = Setup(Options(model=PRESET, max_pause_ms=500))
+    assert 400 < replay(arrivals, setup, logged(arrivals, lambda _: plan, setup)[1])[1] <= 500
 
 
 def test_the_planner_sees_no_true_length_and_no_future():
