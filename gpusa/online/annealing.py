@@ -31,6 +31,7 @@ PLANNED, PLANNED_RELEGATED = 192, 48  # prompts in a rollout; the rest follow th
 TEMPERATURE = 0.1
 PRIOR = 0.25  # for each squared unit that a point lies from the start: idle parameters drift back
 DISORDER = 0.8  # for each move of the order, so that it must gain more than the samples' noise
+CUT_OFF = 1e6  # for a rollout that runs out of steps: serving nobody would look like low latency
 # A rollout's queue drains once its arrivals end, where a real one would go on competing with more.
 # So each prompt left over is charged this many times the prefill left over, up to a bound.
 LEFT_OVER, LONGEST_WAIT_MS = 2.0, 40_000.0
@@ -79,7 +80,7 @@ class Annealing:
 
     def __call__(self, snapshot: Snapshot) -> Plan:
         if self._options.steps == 0:
-            return Plan(parameters.START, np.arange(0), np.zeros(0, np.bool_), 1000.0)
+            return _fixed_rule(1000.0)
         moves, coming = self._moves(), forecast.arrivals(snapshot, self._samples, self._rng)
         rows = _planned(snapshot.prompts, coming.shape[1])
         if len(rows) > PLANNED + PLANNED_RELEGATED:  # so many lengths average out in one sample
@@ -91,6 +92,9 @@ class Annealing:
 
         chains = present.start(self._points)
         energy = judge(chains)
+        if (energy > CUT_OFF / 2).mean() >= 0.5:  # the queue is too long to see to its end
+            self._points[:] = self._point = parameters.START
+            return _fixed_rule(judge.work_ms / CALM_SHARE)
         best, least = chains.take(energy.argmin(keepdims=True)), energy.min()
         for _ in moves:
             moved = present.move(chains, self._rng)
@@ -148,7 +152,7 @@ class Judge:
         if self._backend.device.type == "cpu":
             each = STEP_MS + REQUEST_MS * len(self._present.table)
             self.work_ms += each * results[..., col.STEPS].sum()
-        met, latency, left_over, left_over_ms, prefilled_at, _ = results.T
+        met, latency, left_over, left_over_ms, prefilled_at, steps = results.T
         wait_ms = -LONGEST_WAIT_MS * np.expm1(-LEFT_OVER * left_over_ms / LONGEST_WAIT_MS)
         latency = (
             latency + self._arrivals * left_over * wait_ms + self._behind * prefilled_at
@@ -157,8 +161,13 @@ class Judge:
         if not self._worth_ms:  # one more met request raises G as much as this much less latency
             self._worth_ms = (self._history[1] + latency[0]) / (self._history[0] + met[0] + 0.5)
         energy = (latency / self._worth_ms - self._weight * met) / (1 + self._weight)
+        energy += CUT_OFF * (steps >= col.MAX_STEPS).any(0)
         distance = parameters.distance(chains.points)
         return energy + PRIOR * distance + DISORDER * self._present.disorder(chains)
+
+
+def _fixed_rule(rest_ms: float) -> Plan:
+    return Plan(parameters.START, np.arange(0), np.zeros(0, np.bool_), rest_ms)
 
 
 def _planned(prompts: Array, arrivals: int) -> Array:

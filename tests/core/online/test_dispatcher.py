@@ -4,7 +4,17 @@ import numpy as np
 import pytest
 
 from gpusa import LatencyModel
-from gpusa.online import Capacity, Dispatcher, Lengths, Options, Slo, Step, Ticket, Timing
+from gpusa.online import (
+    Annealing,
+    Capacity,
+    Dispatcher,
+    Lengths,
+    Options,
+    Slo,
+    Step,
+    Ticket,
+    Timing,
+)
 from gpusa.online import parameters as space
 from gpusa.online.snapshot import Plan
 
@@ -134,3 +144,12 @@ def test_a_plan_that_makes_no_sense_is_refused(order, point):
     arrive(dispatcher, 100), arrive(dispatcher, 200)
     with pytest.raises(RuntimeError, match="no order of the prompts, or no rule"):
         follow(dispatcher, order, optimism=point)
+
+
+@pytest.mark.parametrize("tokens, searched", [(2000, True), (10**7, False)])
+def test_rollouts_that_run_out_of_steps_are_not_believed(tokens, searched):
+    dispatcher, search = make(), Annealing(Options())
+    for k in range(30):
+        arrive(dispatcher, tokens + 100 * k, hint=200, tpot_ms=30)
+    plan = dispatcher.planning(search, 0.0)().plan
+    assert bool(len(plan.order)) == searched and (plan.point != space.START).any() == searched
