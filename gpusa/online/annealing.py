@@ -95,7 +95,7 @@ class Annealing:
         if (energy > CUT_OFF / 2).mean() >= 0.5:  # the queue is too long to see to its end
             self._points[:] = self._point = parameters.START
             return _fixed_rule(judge.work_ms / CALM_SHARE)
-        best, least = chains.take(energy.argmin(keepdims=True)), energy.min()
+        best, least = chains.take(energy.argmin(0, keepdims=True)), energy.min()
         for _ in moves:
             moved = present.move(chains, self._rng)
             trial = judge(moved)
@@ -104,7 +104,7 @@ class Annealing:
             chains.accept(moved, accepted)
             energy = np.where(accepted, trial, energy)
             if energy.min() < least:
-                best, least = chains.take(energy.argmin(keepdims=True)), energy.min()
+                best, least = chains.take(energy.argmin(0, keepdims=True)), energy.min()
             if self._ladder:
                 self._ladder.exchange(torch.from_numpy(energy[None] / TEMPERATURE))
             if judge.work_ms > PLAN_MS and self._options.budget_ms is None:
