@@ -54,7 +54,7 @@ def load_of(s, factor, seconds):
     seen = {}
     for name, _ in s.slos * second:
         rows = [a for a in load_of(s, 1, seconds)[0] if a.task_class == name]
-        at, _, inputs, outputs, _ = zip(*rows, strict=True)
+        at, _, inputs, outputs, *_ = zip(*rows, strict=True)
         seen[name] = Trace(*map(np.array, (at, inputs, outputs)), {})
     return arrivals, seen
 

@@ -47,7 +47,7 @@ class Scenario(NamedTuple):
     def setup(self, options=(), **changes):
         told = Options(model=self.model_file(), **dict(options))
         limits = {"slots": self.slots, "token_budget": self.budget, "kv_tokens": self.kv_tokens}
-        return Setup(told, **limits | changes)
+        return Setup(told, prefix_cache=False, **limits | changes)
 
 
 @cache

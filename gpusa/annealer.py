@@ -12,7 +12,7 @@ import torch
 from gpusa_kernels.cpu.starts import adapt
 from gpusa_kernels.problem import Problem
 
-from gpusa import backends, checks, costs, fleet
+from gpusa import backends, checks, costs, fleet, latency
 from gpusa import settings as stored_settings
 from gpusa.baselines import heuristics
 from gpusa.checks import Array
@@ -33,7 +33,7 @@ class Annealer:
 
     def __init__(
         self,
-        model: LatencyModel,
+        model: LatencyModel | str,
         max_batch: int,
         *,
         seed: int = 0,
@@ -45,7 +45,7 @@ class Annealer:
         instances: int | Sequence[Instance] | None = None,
         assign: str = "work",
     ) -> None:
-        self._model = model
+        self._model = model = latency.resolve(model)
         self._max_batch = checks.whole("max_batch", max_batch, 1)
         self._seed = checks.whole("seed", seed, 0, 2**64)
         self._weight = checks.weight(attainment_weight)
@@ -63,6 +63,7 @@ class Annealer:
         self, queue: Queue, *, budget_ms: float | None = None, steps: int | None = None
     ) -> Plan:
         """Search for `budget_ms` (50 by default), or for `steps` moves on each chain."""
+        checks.instance("queue", queue, Queue)
         seconds, moves = check_effort(budget_ms, steps)
         backend = backends.choose(self._backend, self._device, queue._device, len(queue))
         columns, max_batch = queue._columns, costs.batch_limit(self._max_batch, len(queue))
@@ -112,7 +113,7 @@ def warm_up(backend: backends.Backend, several: bool) -> None:
 
 def schedule(
     queue: Queue,
-    model: LatencyModel,
+    model: LatencyModel | str,
     max_batch: int,
     *,
     budget_ms: float | None = None,

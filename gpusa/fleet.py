@@ -10,7 +10,7 @@ from gpusa_kernels.cpu.jit import compiled
 from gpusa_kernels.cpu.scoring import score_plan
 from gpusa_kernels.problem import Problem
 
-from gpusa import checks, costs
+from gpusa import checks, costs, latency
 from gpusa.baselines import heuristics
 from gpusa.checks import Array, RowError
 from gpusa.instance import Instance
@@ -35,14 +35,14 @@ class Fleet(NamedTuple):
     ) -> "Fleet":
         if not isinstance(instances, Sequence):
             instances = [Instance()] * checks.whole("instances", instances, 1, MAX_INSTANCES)
-        if not 0 < len(instances) <= MAX_INSTANCES or not all(
-            isinstance(i, Instance) for i in instances
-        ):
+        if not all(isinstance(instance, Instance) for instance in instances):
+            raise checks.WrongType.of("instances", "a count, or a list of Instance", instances)
+        if not 0 < len(instances) <= MAX_INSTANCES:
             raise ValueError(f"instances must be a count, or 1 to {MAX_INSTANCES} gpusa.Instance")
         if rule not in RULES:
             raise ValueError(f"assign must be one of {', '.join(RULES)}, not {rule!r}")
         kinds: dict[LatencyModel, int] = {}
-        kind = [kinds.setdefault(instance.model or model, len(kinds)) for instance in instances]
+        kind = [kinds.setdefault(latency.resolve(i.model or model), len(kinds)) for i in instances]
         return cls(
             list(kinds),
             np.array(kind),

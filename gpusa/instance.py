@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpusa import checks
+from gpusa import checks, latency
 from gpusa.latency import LatencyModel
 
 
@@ -14,11 +14,13 @@ from gpusa.latency import LatencyModel
 class Instance:
     """What is left as None is taken from the arguments of `schedule`."""
 
-    model: LatencyModel | None = None
+    model: LatencyModel | str | None = None
     max_batch: int | None = None
     kv_tokens: float = math.inf  # a longer request, input and output together, cannot run here
 
     def __post_init__(self) -> None:
+        if self.model is not None:
+            object.__setattr__(self, "model", latency.resolve(self.model))
         if self.max_batch is not None:
             checks.whole("max_batch", self.max_batch, 1)
         checks.real("kv_tokens", self.kv_tokens, 1)

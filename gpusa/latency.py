@@ -13,6 +13,7 @@ from gpusa.checks import Array
 
 DEFAULT_PRESET = "qwen2.5-7b-2xv100"
 _FORMAT = "gpusa-latency-model"
+_ADDED = "attention", "lag_ms", "lag_steps"  # in version 2 of the format
 
 Coefficients = tuple[float, float, float, float]
 
@@ -47,11 +48,16 @@ class LatencyModel:
     Each is `alpha * b * l + beta * b + gamma * l + delta`, given as (alpha, beta, gamma, delta).
     A prefill also takes `attention` for each pair of tokens that it attends over: that is
     `chunk * (already prefilled + chunk / 2)` pairs for a chunk, and `l * l / 2` for a whole prompt.
+
+    In a simulation of continuous batching, a request reaches the scheduler `lag_ms` and `lag_steps`
+    steps after it arrives: that is the front end's time, and async scheduling's.
     """
 
     prefill: Coefficients
     decode: Coefficients
     attention: float = 0.0
+    lag_ms: float = 0.0
+    lag_steps: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("prefill", "decode"):
@@ -59,7 +65,8 @@ class LatencyModel:
             if values.shape != (4,) or not (np.abs(values) <= 1e9).all():
                 raise ValueError(f"{name} must be four finite numbers: alpha, beta, gamma, delta")
             object.__setattr__(self, name, tuple(values.tolist()))
-        object.__setattr__(self, "attention", checks.real("attention", self.attention, 0, 1e9))
+        for name in _ADDED:
+            object.__setattr__(self, name, checks.real(name, getattr(self, name), 0, 1e9))
 
     @classmethod
     def preset(cls, name: str) -> "LatencyModel":
@@ -96,11 +103,9 @@ class LatencyModel:
         return stored.load(path, _FORMAT, 2, cls)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """In version 1 of the format, which every release reads, unless `attention` needs 2."""
-        fields = asdict(self)
-        if not self.attention:
-            del fields["attention"]
-        stored.save(path, _FORMAT, 2 if self.attention else 1, fields)
+        """In version 1 of the format, which every release reads, unless a later field needs 2."""
+        fields = {name: value for name, value in asdict(self).items() if value}
+        stored.save(path, _FORMAT, 2 if fields.keys() & _ADDED else 1, fields)
 
     def prefill_ms(self, batch_size: Any, input_len: Any) -> Any:
         fixed, slope = by_size(self.prefill, input_len)
@@ -118,8 +123,13 @@ def by_size(coefficients: Coefficients, length: Any) -> tuple[Any, Any]:
     return gamma * length + delta, alpha * length + beta
 
 
-def resolve(name: str) -> LatencyModel:
-    """A preset's name or a file's path, as the command line and configurations give it."""
+def resolve(name: LatencyModel | str | os.PathLike[str]) -> LatencyModel:
+    """A model from itself, a preset's name or a file's path."""
+    if isinstance(name, LatencyModel):
+        return name
+    if not isinstance(name, str | os.PathLike):
+        raise checks.WrongType.of("model", "a LatencyModel, a preset's name or a file", name)
+    name = os.fspath(name)
     if name in PRESETS:
         return LatencyModel.preset(name)
     if not os.path.exists(name):

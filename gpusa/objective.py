@@ -5,19 +5,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpusa import backends, costs
+from gpusa import backends, checks, costs, latency
 from gpusa.latency import LatencyModel
 from gpusa.queue import Queue
 
 
 def evaluate(
-    queue: Queue, model: LatencyModel, order: Any, batch_sizes: Any, *, backend: str = "auto"
+    queue: Queue, model: LatencyModel | str, order: Any, batch_sizes: Any, *, backend: str = "auto"
 ) -> Tensor:
     """G [C] in float64 of the plans `order` [C, N], cut by `batch_sizes` [C, M].
 
     Pad `batch_sizes` with zeros. Either may drop its first dimension to serve every plan. The
     result is on the device of `order`.
     """
+    queue, model = checks.instance("queue", queue, Queue), latency.resolve(model)
     order, sizes = _integers("order", order), _integers("batch_sizes", batch_sizes)
     home, count = order.device, len(queue)
     chosen = backends.choose(backend, None, home, order.numel())
@@ -48,7 +49,7 @@ def _integers(name: str, values: Any) -> Tensor:
     try:
         tensor = torch.as_tensor(values)
     except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{name} must be a rectangular array of integers: {error}") from None
+        raise checks.WrongType(f"{name} must be a rectangular array of integers: {error}") from None
     if tensor.dim() not in (1, 2) or (tensor.is_floating_point() and tensor.numel()):
         raise ValueError(f"{name} must be integers in one or two dimensions")
     return tensor.long()

@@ -31,11 +31,12 @@ class Columns(NamedTuple):
 
 
 class Queue:
-    """Up to 131,072 requests. Each argument is a tensor, an array, a list or a scalar.
+    """Up to 131,072 requests. Each argument is a tensor, an array, a list, a pandas column or
+    a scalar.
 
-    Lengths are in tokens and times in milliseconds. An SLO of `inf` or None means none. `ids`
-    are distinct strings or integers, by default the row numbers; `Annealer` follows requests
-    from round to round by them. The values are copied.
+    Lengths are in tokens, and `output_len` is rounded. Times are milliseconds or timedeltas. An SLO
+    of `inf` or None means none. `ids` are distinct strings or integers, by default the row numbers;
+    `Annealer` follows requests from round to round by them. The values are copied.
     """
 
     def __init__(
@@ -61,6 +62,8 @@ class Queue:
             if array.ndim and len(array) != count:
                 raise ValueError(f"{name} has {len(array)} values for {count} requests")
         self._columns = Columns(*(a if a.ndim else np.full(count, a) for a in arrays))
+        predicted = self._columns.output_len
+        np.maximum(predicted.round(), 1, out=predicted, where=predicted > 0)
         for name, column in zip(Columns._fields, self._columns, strict=True):
             if name.endswith("_len"):
                 checks.within(name, column, checks.MAX_TOKENS, integral=True)
@@ -117,7 +120,7 @@ def _distinct(given: Any, count: int) -> Sequence[Hashable]:
         ids = tuple(given.tolist() if isinstance(given, Tensor | np.ndarray) else given)
         unique = len(set(ids))
     except TypeError:
-        raise ValueError("ids must be a sequence of strings or integers") from None
+        raise checks.WrongType("ids must be a sequence of strings or integers") from None
     if len(ids) != count:
         raise ValueError(f"ids has {len(ids)} values for {count} requests")
     if unique < count:

@@ -37,4 +37,8 @@ _DEFAULTS = Settings()
 def resolve(settings: Settings | str | os.PathLike[str] | None) -> Settings:
     if settings is None:
         return _DEFAULTS
-    return settings if isinstance(settings, Settings) else Settings.load(settings)
+    return (
+        settings
+        if isinstance(settings, Settings)
+        else Settings.load(checks.path("settings", settings))
+    )

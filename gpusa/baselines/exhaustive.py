@@ -6,7 +6,7 @@ import math
 import numpy as np
 from gpusa_kernels.problem import TINY
 
-from gpusa import checks, costs
+from gpusa import checks, costs, latency
 from gpusa.latency import LatencyModel
 from gpusa.plan import Plan, make_plan
 from gpusa.queue import Queue
@@ -19,9 +19,10 @@ Label = tuple[float, float, int, tuple[Batch, ...]]
 
 
 def exact(
-    queue: Queue, model: LatencyModel, max_batch: int, *, attainment_weight: float = 1.0
+    queue: Queue, model: LatencyModel | str, max_batch: int, *, attainment_weight: float = 1.0
 ) -> Plan:
     """The optimum, for up to 10 requests."""
+    queue, model = checks.instance("queue", queue, Queue), latency.resolve(model)
     count, columns = len(queue), queue._columns
     if count > MAX_EXACT:
         raise ValueError(f"the exact search takes up to {MAX_EXACT} requests, not {count}")

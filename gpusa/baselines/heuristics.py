@@ -4,7 +4,7 @@ import numpy as np
 from gpusa_kernels.cpu.jit import compiled, unsigned
 from gpusa_kernels.cpu.scoring import cost, latest
 
-from gpusa import costs
+from gpusa import checks, costs, latency
 from gpusa.checks import Array
 from gpusa.latency import LatencyModel
 from gpusa.plan import Plan, from_numbers, make_plan
@@ -14,17 +14,17 @@ COST, ARRIVAL, LATEST_START, DEADLINE = range(4)  # what a heuristic sorts by
 ROW_MASK = (1 << (MAX_REQUESTS - 1).bit_length()) - 1
 
 
-def fcfs(queue: Queue, model: LatencyModel, max_batch: int) -> Plan:
+def fcfs(queue: Queue, model: LatencyModel | str, max_batch: int) -> Plan:
     """Longest wait first, then row order."""
     return _sorted_plan(ARRIVAL, queue, model, max_batch)
 
 
-def sjf(queue: Queue, model: LatencyModel, max_batch: int) -> Plan:
+def sjf(queue: Queue, model: LatencyModel | str, max_batch: int) -> Plan:
     """Shortest execution time in a full batch first."""
     return _sorted_plan(COST, queue, model, max_batch)
 
 
-def edf(queue: Queue, model: LatencyModel, max_batch: int) -> Plan:
+def edf(queue: Queue, model: LatencyModel | str, max_batch: int) -> Plan:
     """Earliest deadline first, a deadline being the latest on-time start in a full batch."""
     return _sorted_plan(LATEST_START, queue, model, max_batch)
 
@@ -71,7 +71,8 @@ def _cut(table: Array, max_batch: int) -> tuple[Array, Array]:
     return rows, plans
 
 
-def _sorted_plan(key: int, queue: Queue, model: LatencyModel, max_batch: int) -> Plan:
+def _sorted_plan(key: int, queue: Queue, model: LatencyModel | str, max_batch: int) -> Plan:
+    queue, model = checks.instance("queue", queue, Queue), latency.resolve(model)
     max_batch = costs.batch_limit(max_batch, len(queue))
     jobs = costs.job_table(queue._columns, model, max_batch)
     *_, e2e, ttft, _, waited = queue._columns

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpusa import checks, costs
+from gpusa import checks, costs, latency
 from gpusa.baselines import heuristics
 from gpusa.checks import Array
 from gpusa.latency import LatencyModel
@@ -21,7 +21,7 @@ Batches = list[list[int]]
 
 def classic(
     queue: Queue,
-    model: LatencyModel,
+    model: LatencyModel | str,
     max_batch: int,
     *,
     seed: int = 0,
@@ -29,6 +29,7 @@ def classic(
     iterations: int = 100,
 ) -> Plan:
     """One chain in Python that rescores the whole plan at each move."""
+    queue, model = checks.instance("queue", queue, Queue), latency.resolve(model)
     temperature = checks.real("initial_temperature", initial_temperature, 0, 1e9)
     iterations = checks.whole("iterations", iterations, 0)
     count, rng = len(queue), random.Random(seed)

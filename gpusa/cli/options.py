@@ -23,7 +23,7 @@ def add_model(parser: argparse.ArgumentParser) -> None:
         "--model",
         default=DEFAULT_PRESET,
         metavar="NAME|FILE",
-        help=f"latency model: a preset, or a file from `gpusa profile` (default: {DEFAULT_PRESET})",
+        help=f"a preset, or a file from `gpusa fit` or `profile` (default: {DEFAULT_PRESET})",
     )
 
 
@@ -96,8 +96,10 @@ def whole_numbers(flag: str, text: str, high: int) -> list[int]:
     return [checks.whole(flag, int(item) if item.isdecimal() else item, 1, high) for item in items]
 
 
-def check_writable(path: str) -> None:
+def check_writable(path: str, *inputs: str) -> None:
     """Refuse before the work is done, not after."""
+    if any(os.path.realpath(path) == os.path.realpath(given) for given in inputs):
+        raise ValueError(f"{path}: this file is an input, and would be overwritten")
     if os.path.isdir(path) or not os.access(os.path.dirname(path) or ".", os.W_OK):
         raise ValueError(f"{path}: cannot write a file there")
 

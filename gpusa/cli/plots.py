@@ -8,6 +8,7 @@ from typing import Any
 
 from gpusa.cli.options import check_writable
 from gpusa.plan import Plan
+from gpusa.simulation.capacity import Curve
 
 FORMATS = ".png", ".svg", ".pdf"
 
@@ -67,6 +68,23 @@ def against_load(path: str | Path, runs: Sequence[Mapping[str, Any]]) -> None:
         axes[0].legend()
         if all(report["g"] > 0 for run in runs for report in run["policies"].values()):
             axes[1].set_yscale("log")
+
+
+def crossings(path: str, curves: Mapping[str, Curve], target: float) -> None:
+    """Attainment at the rates tried, with the target and each policy's goodput."""
+    with panels(path, 1) as (axis,):
+        for name, curve in curves.items():
+            label = f"{name}: {'' if curve.bounded else 'over '}{curve.goodput:.3g}/s"
+            points = zip(*sorted(curve.points.items()), strict=True)
+            colour = axis.plot(*points, marker=".", label=label)[0].get_color()
+            if curve.goodput and curve.bounded:
+                axis.vlines(curve.goodput, 0, target, colour, linestyles=":")
+                axis.plot(curve.goodput, target, "o", color=colour, fillstyle="none", markersize=9)
+        axis.axhline(target, color="grey", linestyle="--", label=f"target: {100 * target:g}%")
+        axis.set(xlabel="requests a second", ylabel="attainment", ylim=(0, 1.02))
+        widest = max((curve.goodput for curve in curves.values() if curve.bounded), default=0)
+        axis.set_xlim(0, 1.6 * widest or None)
+        axis.legend(loc="lower left")
 
 
 def against_chains(path: str, results: Sequence[Mapping[str, Any]], default_g: float) -> None:

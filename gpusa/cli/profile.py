@@ -57,6 +57,6 @@ def run(options: argparse.Namespace) -> None:
             ("ms", "x size x length", "x size", "x length", "fixed", "held-out error"),
             (
                 (part, *(f"{c:.4g}" for c in terms), f"{quality[part + '_error']:.1%}")
-                for part, terms in asdict(model).items()
+                for part, terms in (("prefill", model.prefill), ("decode", model.decode))
             ),
         )

@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    traces, slos = traffic.load(options, rescaled=options.rate is not None)
+    traces, slos, understood = traffic.load(options, rescaled=options.rate is not None)
     arrivals = workload.mix(traces, slos, options.requests, options.rate, options.skip)
 
     async def send() -> dict[str, Any]:
@@ -39,6 +39,6 @@ def run(options: argparse.Namespace) -> None:
     if report["most_late_ms"] > 500:
         say(f"this machine fell behind: a request went out {report['most_late_ms']:.0f} ms late")
     if options.json:
-        print_json({"policies": {"live": report}})
+        print_json({"policies": {"live": report}, "traces": understood})
     else:
         traffic.print_report({"live": report})

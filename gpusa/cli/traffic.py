@@ -1,17 +1,27 @@
-"""The trace and SLO flags of `simulate` and `replay`, and the report that both print."""
+"""The trace and SLO flags of `simulate`, `capacity` and `replay`, and the report of a run."""
 
 import argparse
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpusa import checks
 from gpusa.cli.shell import print_table, say
 from gpusa.online import Slo
-from gpusa.readers.traces import ROLES, UNITS_MS, Trace, read_trace
+from gpusa.readers.formats import ROLES
+from gpusa.readers.times import DATES, UNITS_MS
+from gpusa.readers.traces import IGNORE, Trace, read_traces
 from gpusa.simulation import workload
 
 DEMO_REQUESTS = 600
+
+
+class Traffic(NamedTuple):
+    """Each by class."""
+
+    traces: dict[str, Trace]
+    slos: dict[str, Slo]
+    understood: dict[str, dict[str, Any]]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,48 +41,97 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--requests", type=int, metavar="N", help="shared equally by the traces")
     parser.add_argument("--skip", type=int, default=0, metavar="N", help="start this many later")
     parser.add_argument("--max-len", type=int, metavar="TOKENS", help="leave out longer requests")
-    parser.add_argument("--columns", metavar="time=A,input=B,output=C", help="for any other table")
-    parser.add_argument("--time-unit", choices=UNITS_MS, help="of a numeric time column")
+    parser.add_argument(
+        "--columns",
+        action="append",
+        default=[],
+        metavar="[CLASS:]time=A,input=B,output=C",
+        help="for any other table",
+    )
+    parser.add_argument(
+        "--time-unit",
+        action="append",
+        default=[],
+        metavar="[CLASS:]UNIT",
+        help=f"of a numeric time column: {', '.join(UNITS_MS)}",
+    )
 
 
-def load(options: argparse.Namespace, rescaled: bool) -> tuple[dict[str, Trace], dict[str, Slo]]:
-    """The traces and their SLOs. Says what was left out."""
-    paths: dict[str, str] = {}
+def paths(options: argparse.Namespace) -> dict[str, str]:
+    files: dict[str, str] = {}
     for given in options.traces:
         named = "=" in given and not os.path.exists(given)
         name, path = given.split("=", 1) if named else ("default", given)
-        if name in paths:
+        if name in files:
             raise ValueError(f"two traces have the class {name!r}; write each as CLASS=TRACE")
-        paths[name] = path
-    slos = {} if paths else dict(workload.DEMO_SLOS)
+        files[name] = path
+    return files
+
+
+def load(options: argparse.Namespace, rescaled: bool) -> Traffic:
+    """Says how each file was understood, and what was left out."""
+    files = paths(options)
+    slos = {} if files else dict(workload.DEMO_SLOS)
     given_slos: dict[str, dict[str, float]] = {}
     for text in options.slo:
         name, _, terms = text.rpartition(":")
-        if (name := name or "default") not in (paths or slos):
-            raise ValueError(f"--slo {text}: the classes are {', '.join(paths or slos)}")
-        for kind, value in _pairs("--slo", terms, ("e2e", "ttft", "tpot")).items():
+        if (name := name or "default") not in (files or slos):
+            raise ValueError(f"--slo {text}: the classes are {', '.join(files or slos)}")
+        for kind, value in pairs("--slo", terms, ("e2e", "ttft", "tpot")).items():
             given_slos.setdefault(name, {})[f"{kind}_ms"] = number(f"--slo {kind}", value)
     slos |= {name: Slo(**terms) for name, terms in given_slos.items()}
 
-    columns = _pairs("--columns", options.columns, ROLES) if options.columns else None
-    if columns and len(columns) < len(ROLES):
-        raise ValueError("--columns needs time=, input= and output=")
-    traces = {
-        name: read_trace(path, columns, options.time_unit, rescaled) for name, path in paths.items()
+    columns = {
+        name: pairs("--columns", text, (*ROLES, IGNORE))
+        for name, text in _by_class("--columns", options.columns, files).items()
     }
-    if not paths:
+    units = _by_class("--time-unit", options.time_unit, files)
+    if wrong := set(units.values()) - UNITS_MS.keys():
+        raise ValueError(f"--time-unit: {wrong.pop()!r} is not one of {', '.join(UNITS_MS)}")
+    traces = read_traces(files, columns, units, rescaled)
+    if not files:
         options.requests = DEMO_REQUESTS if options.requests is None else options.requests
-        wanted = checks.whole("requests", options.requests, 1, 10**6) + checks.whole(
-            "skip", options.skip, 0, 10**6
-        )
-        traces = workload.demo_traces(wanted)
-    for name in traces:
-        traces[name] = workload.within(traces[name], options.max_len)
-        for reason, count in traces[name].skipped.items():
-            say(f"{paths.get(name, name)}: skipped {count:,} rows {reason}")
-        if name not in slos:
+        wanted = checks.whole("requests", options.requests, 1, 10**6)
+        traces = workload.demo_traces(wanted + checks.whole("skip", options.skip, 0, 10**6))
+    traces = {name: workload.within(trace, options.max_len) for name, trace in traces.items()}
+    understood = {name: describe(files.get(name, name), traces[name]) for name in traces}
+    for name, trace in traces.items():
+        if name not in slos and trace.slo_ms is None:
             say(f"class {name} has no --slo, so all its requests count as met")
-    return traces, slos
+    return Traffic(traces, slos, {name: understood[name] for name in files})
+
+
+def describe(path: str, trace: Trace) -> dict[str, Any]:
+    """Say how a file was understood, and return the same for a JSON report."""
+    for reason, count in trace.skipped.items():
+        say(f"{path}: skipped {count:,} rows {reason}")
+    if not (understood := trace.understood) or not (count := len(trace.at_ms)):
+        return {}
+    unit, timed = understood.time_unit, "time" in understood.columns
+    span = float(trace.at_ms[-1] - trace.at_ms[0]) / 1000 if unit else None
+    rate = count / span if span else None
+    clock = f"times {'as' if unit == DATES else 'in'} {unit}" if unit else "times of no known unit"
+    parts = [
+        f"{understood.format} ({', '.join(f'{k}={v}' for k, v in understood.columns.items())})",
+        clock if timed else "no times, so arrivals are Poisson",
+        f"{count:,} requests" + (f" over {span:.6g} s, {rate:.3g} a second" if span else ""),
+        *([f"blocks of {understood.block_tokens} tokens"] if understood.block_tokens else []),
+        *(["SLOs from its own columns"] if trace.slo_ms is not None else []),
+    ]
+    say(f"{path}: {'; '.join(parts)}")
+    figures = {"requests": count, "span_s": span, "rate": rate, "skipped": trace.skipped}
+    return understood._asdict() | figures
+
+
+def _by_class(flag: str, given: list[str], files: Mapping[str, str]) -> dict[str | None, str]:
+    """None stands for every class."""
+    texts: dict[str | None, str] = {}
+    for text in given:
+        name, colon, _ = text.partition("=")[0].rpartition(":")
+        if colon and name not in files:
+            raise ValueError(f"{flag} {text}: the classes are {', '.join(files) or 'generated'}")
+        texts[name if colon else None] = text[len(name + colon) :]
+    return texts
 
 
 def number(flag: str, text: str) -> float:
@@ -100,13 +159,13 @@ def print_report(reports: Mapping[str, Mapping[str, Any]]) -> None:
     print_table(header + ["ms a plan"] * planned, rows)
 
 
-def _pairs(flag: str, text: str, allowed: tuple[str, ...]) -> dict[str, str]:
-    pairs = {}
+def pairs(flag: str, text: str, allowed: tuple[str, ...]) -> dict[str, str]:
+    found = {}
     for item in text.split(","):
         key, equals, value = item.partition("=")
         if not equals or key.strip().lower() not in allowed:
             raise ValueError(
                 f"{flag}: {item!r} is not one of {', '.join(k + '=' for k in allowed)}"
             )
-        pairs[key.strip().lower()] = value.strip()
-    return pairs
+        found[key.strip().lower()] = value.strip()
+    return found

@@ -18,6 +18,10 @@ WORDS = (
 )
 
 
+def words(count: int, seed: str | None = None) -> list[str]:
+    return random.Random(seed).choices(WORDS, k=count)
+
+
 class Timed(NamedTuple):
     sent_ms: float  # on `time.monotonic`
     ttft_ms: float
@@ -54,10 +58,12 @@ class Endpoint:
         self._client, self._url, self._model = client, url, model
         self.extensions = True  # whether the server takes fields beyond OpenAI's
 
-    def request(self, input_len: int, output_len: int, **extra: Any) -> dict[str, Any]:
+    def request(
+        self, input_len: int, output_len: int, prompt: str = "", **extra: Any
+    ) -> dict[str, Any]:
         return {
             "model": self._model,
-            "prompt": " ".join(random.choices(WORDS, k=input_len)),
+            "prompt": prompt or " ".join(words(input_len)),
             "max_tokens": output_len,
             "temperature": 0,
             "stream": True,

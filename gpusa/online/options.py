@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from gpusa.checks import MAX_MS, MAX_TOKENS
+from gpusa.checks import MAX_MS, MAX_TOKENS, WrongType
 from gpusa.latency import DEFAULT_PRESET
 
 Milliseconds = Annotated[float, Field(ge=0, le=MAX_MS)]
@@ -83,4 +83,5 @@ class Options(_Strict):
             if "output_len" in path[:-1]:
                 path = path[: path.index("output_len") + 1]
                 cause = "must be a length, a list of lengths, {min, max} or {mean, std}"
-            raise ValueError(f"{'.'.join(['gpusa', *path])}: {cause}") from None
+            kind = WrongType if first["type"].endswith("_type") else ValueError
+            raise kind(f"{'.'.join(['gpusa', *path])}: {cause}") from None

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpusa import checks
+from gpusa import checks, latency
 from gpusa.latency import LatencyModel
 from gpusa.online.annealing import Annealing
 from gpusa.online.dispatcher import Decision, Dispatcher
@@ -56,7 +56,7 @@ class Planner:
 
     def __init__(
         self,
-        model: LatencyModel,
+        model: LatencyModel | str,
         slots: int,
         token_budget: int = 2048,
         *,
@@ -75,15 +75,15 @@ class Planner:
         options = Options.parse(
             {
                 "attainment_weight": attainment_weight,
-                "max_wait_ms": max_wait_ms,
+                "max_wait_ms": checks.in_ms("max_wait_ms", max_wait_ms),
                 "overdue_share": overdue_share,
-                "max_pause_ms": max_pause_ms,
-                "budget_ms": budget_ms,
+                "max_pause_ms": checks.in_ms("max_pause_ms", max_pause_ms),
+                "budget_ms": checks.in_ms("budget_ms", budget_ms),
                 "steps": steps,
                 "seed": seed,
                 "device": None if device is None else str(device),
                 "backend": backend,
-                "settings": None if settings is None else os.fspath(settings),
+                "settings": None if settings is None else checks.path("settings", settings),
             }
         )
         capacity = Capacity(
@@ -91,7 +91,9 @@ class Planner:
             checks.whole("token_budget", token_budget, 1),
             bool(admit_only),
         )
-        self._dispatcher = Dispatcher(options, capacity, Lengths(options), Timing(model))
+        self._dispatcher = Dispatcher(
+            options, capacity, Lengths(options), Timing(latency.resolve(model))
+        )
         self._policy = Annealing(options).warm_up()
         warm_up()
         self._tickets: dict[Hashable, Ticket] = {}
@@ -139,7 +141,8 @@ class Planner:
         """
         now = 1000 * time.monotonic() if now_ms is None else checks.real("now_ms", now_ms, 0, 1e15)
         free = checks.real("free_kv_tokens", free_kv_tokens, -checks.MAX_TOKENS)
-        running = Queue([], []) if running is None else running
+        checks.instance("waiting", waiting, Queue)
+        running = Queue([], []) if running is None else checks.instance("running", running, Queue)
         made, first, done = (
             _each(name, values, len(running))
             for name, values in (

@@ -1,1 +1,1 @@
-"""Files as people save them: queues and traces."""
+"""Files as people save them: queues, traces and logs."""

@@ -1,38 +1,45 @@
 """Queue files."""
 
 import difflib
-import math
+import logging
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
+
+from gpusa import checks
 from gpusa.checks import RowError
-from gpusa.readers.table import Table, plain, read_table
+from gpusa.readers import slos
+from gpusa.readers.files import read_table
+from gpusa.readers.table import Table, plain
 
 MAX_BYTES = 128 << 20
-_LENGTHS = "input_len", "output_len"
-_OPTIONAL = {
-    "slo_e2e_ms": math.inf,
-    "slo_ttft_ms": math.inf,
-    "slo_tpot_ms": math.inf,
-    "waited_ms": 0,
-}
+_LENGTHS, _WAITED = ("input_len", "output_len"), "waited_ms"
 
 T = TypeVar("T")
 
 
 def read_queue(path: str | os.PathLike[str], use: Callable[..., T], max_rows: int) -> T:
     """Call `use` with the columns as keywords; a `RowError` from it is restated by file line."""
-    table = read_table(path, [*_LENGTHS, *_OPTIONAL, "id"], max_rows, MAX_BYTES)
-    if table.rows or table.delimiter:
-        table.require(*_LENGTHS)
-    _refuse_misspellings(table)
-    columns: dict[str, Any] = {name: table.numbers(name, whole=True) for name in _LENGTHS}
-    for name, blank in _OPTIONAL.items():
-        if plain(name) in table.columns:
-            columns[name] = table.numbers(name, blank)
+    table = read_table(path, [*_LENGTHS, *slos.COLUMNS, _WAITED, "id"], max_rows, MAX_BYTES)
+    for name in _LENGTHS if table.rows or table.delimiter else ():
+        if plain(name) not in table.columns:
+            raise table.missing(name)
+    columns: dict[str, Any] = slos.read_slos(table)
+    if not columns and (measured := list(filter(slos.is_measured, table.columns))):
+        message = "%s: no column is an SLO; %r is taken to be measured, and left aside"
+        logging.getLogger("gpusa").warning(message, path, table.columns[measured[0]])
+    columns |= {name: np.array(table.numbers(name, "count")) for name in _LENGTHS}
+    if plain(_WAITED) in table.columns:
+        columns[_WAITED] = table.numbers(_WAITED, "limit", 0)
+    elif close := difflib.get_close_matches(plain(_WAITED), table.columns, 1, 0.8):
+        name = table.columns[close[0]]
+        raise ValueError(f"{path}: column {name} is not known; did you mean {_WAITED}?")
     if "id" in table.columns:
         columns["ids"] = [_name(table, line, cells.get("id")) for line, cells in table.rows]
+    # In a file 1.024 may be a thousand and twenty-four, so it is not rounded.
+    table.check("output_len", columns["output_len"], checks.MAX_TOKENS, integral=True)
     try:
         return use(**columns)
     except RowError as error:
@@ -49,14 +56,3 @@ def _name(table: Table, line: int, cell: Any) -> str | int:
     if line == table.rows[-1][0] and plain(str(cell)) in ("total", "totals", "grandtotal"):
         raise table.error(line, "id", "this looks like a row of totals; remove or rename it")
     return str(cell).strip()
-
-
-def _refuse_misspellings(table: Table) -> None:
-    """Other columns are ignored, but ignoring `slo_e2e` would silently drop every SLO."""
-    known = {plain(name): name for name in _OPTIONAL}
-    for key in sorted(table.columns.keys() - known.keys()):
-        if close := difflib.get_close_matches(key, known.keys() - table.columns.keys(), 1, 0.8):
-            raise ValueError(
-                f"{table.path}: column {table.columns[key]} is not known; "
-                f"did you mean {known[close[0]]}?"
-            )

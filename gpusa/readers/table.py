@@ -1,30 +1,34 @@
-"""Text to rows with named columns: delimited text, JSON Lines, or one JSON document."""
+"""Rows with named columns, and the numbers in them."""
 
-import csv
-import io
-import itertools
-import json
 import math
 import os
 import re
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
-from gpusa.readers.text import read_text
+from gpusa import checks
+from gpusa.checks import Array, RowError
 
-HEADER_LINES = 30  # how far down a header may stand, under titles and comments
-_DELIMITERS = ",;\t|"
 _BLANK = {"", "none", "null", "n/a", "na", "#n/a", "-"}
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,.])\d{3}(\1\d{3})*")
+_FRACTION = re.compile(r"[+-]?\d*([,.])\d+([eE][+-]?\d+)?")
 _SPACED = re.compile(r"(?<=\d)[ \u00a0\u202f'\u2019](?=\d{3}(\D|$))")
 
-Row = tuple[int, dict[str, Any]]  # the line or record number, and cells by plain column name
+Row = tuple[int, Mapping[str, Any]]  # the line or record number, and cells by plain column name
+# What a column holds, which says how to read 1,024: a count has no decimals, a limit seldom has
+# three, and a clock's reading often has.
+Kind = Literal["count", "limit", "clock"]
 
 
 def plain(name: str) -> str:
     """A column's name without case, spaces or punctuation: "Input Len" is "input_len"."""
     return re.sub(r"[\W_]", "", name.casefold())
+
+
+def words(name: str) -> list[str]:
+    """Of a column's name, in lower case: "ttftSLO (ms)" has three."""
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
 
 
 def is_blank(cell: Any) -> bool:
@@ -34,129 +38,85 @@ def is_blank(cell: Any) -> bool:
 @dataclass
 class Table:
     path: str | os.PathLike[str]
-    columns: dict[str, str]  # plain name -> as the file spells it
-    rows: list[Row]
+    columns: dict[str, str] = field(default_factory=dict)  # plain name -> as the file spells it
+    rows: list[Row] = field(default_factory=list)
     delimiter: str = ""  # empty for JSON
 
     def error(self, line: int, column: str, cause: str) -> ValueError:
         return ValueError(f"{self.path}: row {line}, column {column}: {cause}")
 
-    def require(self, *names: str) -> None:
-        for name in names:
-            if plain(name) not in self.columns:
-                found = ", ".join(map(repr, list(self.columns.values())[:12]))[:200]
-                raise ValueError(f"{self.path}: column {name} is missing; found {found or 'none'}")
+    def missing(self, name: str, advice: str = "") -> ValueError:
+        found = ", ".join(map(repr, list(self.columns.values())[:12]))[:200]
+        return ValueError(f"{self.path}: column {name} is missing; found {found or 'none'}{advice}")
 
-    def numbers(self, name: str, blank: float = math.nan, *, whole: bool = False) -> list[float]:
-        """A column as floats. In a `whole` column, 1,024 cannot be a decimal comma."""
-        key, values = plain(name), []
-        for line, cells in self.rows:
+    def find(self, *names: str) -> str | None:
+        """The first of these columns that the file has, as it spells it. In JSON, the last part
+        of a nested name will do."""
+        nested = {plain(name.rpartition(".")[2]): name for name in reversed(self.columns.values())}
+        for among in (self.columns, {} if self.delimiter else nested):
+            for name in names:
+                if plain(name) in among:
+                    return among[plain(name)]
+        return None
+
+    def cells(self, name: str) -> list[Any]:
+        key = plain(name)
+        return [cells.get(key) for _, cells in self.rows]
+
+    def numbers(self, name: str, kind: Kind, blank: float = math.nan) -> list[float]:
+        cells, values = self.cells(name), []
+        decimal = _decimal_mark(cells)
+        for (line, _), cell in zip(self.rows, cells, strict=True):
             try:
-                values.append(self._number(cells.get(key), blank, whole))
+                values.append(blank if is_blank(cell) else self._number(cell, kind, decimal))
             except (ValueError, OverflowError) as error:
                 raise self.error(line, name, str(error)) from None
         return values
 
-    def _number(self, cell: Any, blank: float, whole: bool) -> float:
-        if is_blank(cell):
-            return blank
+    def check(self, name: str, values: Array, high: float, *, integral: bool = False) -> None:
+        """Refuse the first of a column's values that is not in 0..high."""
+        try:
+            checks.within(name, values, high, integral=integral)
+        except RowError as error:
+            raise self.error(self.rows[error.row][0], name, error.cause) from None
+
+    def _number(self, cell: Any, kind: Kind, decimal: str) -> float:
         if isinstance(cell, int | float) and not isinstance(cell, bool):
             return float(cell)
-        text = str(cell).strip().lstrip("'").replace("\u2212", "-")
-        if not text.isdigit():
-            text = self._decimal_point(_SPACED.sub("", text), whole)
+        if not (text := _bare(cell)).isdigit():
+            text = self._decimal_point(text, kind, decimal)
         try:
             return float(text)
         except ValueError:
             raise ValueError(f"{str(cell)[:40]!r} is not a number") from None
 
-    def _decimal_point(self, text: str, whole: bool) -> str:
+    def _decimal_point(self, text: str, kind: Kind, decimal: str) -> str:
         """Respell with a point for decimals and no grouping; refuse what could be either."""
         if "," in text and "." in text:
             group = "," if text.index(",") < text.index(".") else "."
             return text.replace(group, "").replace(",", ".")
-        if grouped := _GROUPED.fullmatch(text):
-            mark, european = grouped[1], self.delimiter == ";"
-            thousands = self.delimiter in ("", ",") or (whole and not text.endswith("000"))
-            if grouped[2] or (mark == "," and thousands):
+        if (grouped := _GROUPED.fullmatch(text)) and (grouped[2] or grouped[1] != decimal):
+            mark = grouped[1]
+            usual = self.delimiter in ("", ",") and kind != "clock"
+            thousands = usual or (kind == "count" and not text.endswith("000"))
+            if grouped[2] or decimal or (mark == "," and thousands):
                 return text.replace(mark, "")
-            if mark == "," or european:
+            if mark == "," or self.delimiter == ";":
                 raise ValueError(f"{text!r} could be thousands or a decimal; remove the grouping")
         return text.replace(",", ".")
 
 
-def read_table(
-    path: str | os.PathLike[str], known: Collection[str], max_rows: int, max_bytes: int
-) -> Table:
-    """The header is the early line that names the most `known` columns."""
-    text, names = read_text(path, max_bytes), {plain(name) for name in known}
-    table = Table(path, {}, [])
-    if not text.strip():
-        return table
-    is_json = re.match(r"(\s*(#|//).*\n)*\s*(\{|\[\s*[{\]])", text[:4096])
-    rows = _json_rows(table, text) if is_json else _delimited_rows(table, text, names)
-    table.rows = list(itertools.islice(rows, max_rows + 1))
-    if len(table.rows) > max_rows:
-        raise ValueError(f"{path}: the file has more rows than the limit of {max_rows:,}")
-    return table
+def _bare(cell: Any) -> str:
+    text = str(cell).strip()
+    return text if text.isdigit() else _SPACED.sub("", text.lstrip("'").replace("\u2212", "-"))
 
 
-def _delimited_rows(table: Table, text: str, names: set[str]) -> Iterator[Row]:
-    def fit(candidate: tuple[int, str]) -> tuple[int, int]:
-        cells = lines[candidate[0]][:4096].split(candidate[1])
-        return sum(plain(cell) in names for cell in cells), len(cells)
-
-    lines = text.split("\n", HEADER_LINES)[:HEADER_LINES]
-    skip, table.delimiter = max(itertools.product(range(len(lines)), _DELIMITERS), key=fit)
-    body = io.StringIO(text.split("\n", skip)[-1])
-    reader = csv.reader(body, delimiter=table.delimiter, skipinitialspace=True, strict=False)
-    try:
-        header = next(reader)
-        keys = [plain(name) for name in header]
-        for key, name in zip(keys, header, strict=True):
-            if key in names and key in table.columns:
-                raise table.error(skip + 1, name.strip(), "the column appears twice")
-            table.columns[key] = name.strip()
-        for cells in reader:
-            line = skip + reader.line_num
-            filled = [cell for cell in cells if cell.strip()]
-            if not filled or (len(cells) < len(keys) and filled[0].lstrip().startswith("#")):
-                continue
-            if plain(cells[0]) == keys[0] and list(map(plain, cells)) == keys:
-                continue  # the header again, where files were joined
-            if any(cell.strip() for cell in cells[len(keys) :]):
-                cause = f"the row has {len(cells)} cells and the header {len(keys)}"
-                raise table.error(line, str(len(keys) + 1), cause)
-            yield line, dict(zip(keys, cells, strict=False))
-    except csv.Error as error:
-        raise ValueError(f"{table.path}: row {skip + reader.line_num}: {error}") from None
-
-
-def _json_rows(table: Table, text: str) -> Iterator[Row]:
-    """Objects one after another, an array of them, or one object of equally long arrays."""
-    decoder, gap = json.JSONDecoder(), re.compile(r"(?:[\s,\[\]\ufeff]|(?:#|//).*)*+")
-    spellings: dict[str, str] = {}
-    position, line, record = 0, 1, 0
-    while (begin := gap.match(text, position).end()) < len(text):  # type: ignore[union-attr]
-        line += text.count("\n", position, begin)
-        try:
-            value, position = decoder.raw_decode(text, begin)
-        except (ValueError, RecursionError) as error:
-            cause = getattr(error, "msg", "too deep or too long")
-            row = getattr(error, "lineno", line)
-            raise ValueError(f"{table.path}: row {row}: not valid JSON ({cause})") from None
-        if not isinstance(value, dict):
-            raise ValueError(f"{table.path}: row {line}: expected a JSON object")
-        for name in value.keys() - spellings.keys():
-            spellings[name] = plain(name)
-            table.columns.setdefault(spellings[name], name)
-        cells = {spellings[name]: cell for name, cell in value.items()}
-        record += 1
-        lists = {key: cell for key, cell in cells.items() if isinstance(cell, list)}
-        if record == 1 and len(lists) > 1 and not text[position:].strip():
-            longest = max(map(len, lists.values()))
-            for k in range(longest):
-                yield k + 1, {key: cell[k] for key, cell in lists.items() if k < len(cell)}
-        else:
-            yield max(line, record), cells
-        line += text.count("\n", begin, position)
+def _decimal_mark(cells: list[Any]) -> str:
+    """That of a column, if its cells show one and only one."""
+    marks = set()
+    for text in (_bare(cell) for cell in cells if isinstance(cell, str) and not cell.isdigit()):
+        if "," in text and "." in text:
+            marks.add(max(",.", key=text.rindex))
+        elif (fraction := _FRACTION.fullmatch(text)) and not _GROUPED.fullmatch(text):
+            marks.add(fraction[1])
+    return marks.pop() if len(marks) == 1 else ""

@@ -3,33 +3,153 @@
 import os
 import re
 from collections.abc import Mapping
-from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpusa import checks
-from gpusa.checks import Array, RowError
-from gpusa.readers.table import Table, is_blank, plain, read_table
+from gpusa.checks import Array
+from gpusa.readers import formats, slos
+from gpusa.readers.files import read_table
+from gpusa.readers.table import Table, is_blank
+from gpusa.readers.times import DATES, UNITS_MS, named_unit
 
-MAX_ROWS, MAX_BYTES = 2_000_000, 512 << 20
-UNITS_MS = {"s": 1e3, "ms": 1.0, "us": 1e-3, "ns": 1e-6}
-ROLES = "time", "input", "output"
+MAX_ROWS, MAX_BYTES, MAX_LENGTH = 2_000_000, 512 << 20, 10**7
+IGNORE = "ignore"  # beside the roles: columns to leave aside, joined by "+"
+BLOCK_SIZES = 512, 1024, 256, 128, 64, 32, 16, 8, 4, 2, 1  # tokens; of equal fits, the first counts
+_NO_ERROR = re.compile(r"0([.,]0*)?|false|no|ok|nan|success|\[\]|\{\}")
 
-# Columns for the ROLES, and the unit of a numeric time where the format fixes it.
-_FORMATS = (
-    (("TIMESTAMP", "ContextTokens", "GeneratedTokens"), None),  # Azure
-    (("timestamp", "input_length", "output_length"), None),  # Mooncake and guidellm
-    (("Timestamp", "Request tokens", "Response tokens"), "s"),  # BurstGPT
-    (("start_times", "input_lens", "output_lens"), "s"),  # vllm bench serve --save-detailed
-)
+
+class Understood(NamedTuple):
+    """How a file was read."""
+
+    format: str
+    columns: dict[str, str]
+    time_unit: str | None  # None if there are no times, or only their pattern counts
+    block_tokens: int | None = None  # of each of `hash_ids`
 
 
 class Trace(NamedTuple):
-    at_ms: Array  # rising
+    at_ms: Array  # rising; a turn that follows another has that one's
     input_len: Array
     output_len: Array
     skipped: dict[str, int]  # rows left out, by reason
+    understood: Understood | None = None
+    slo_ms: Array | None = None  # [N, 3], infinite where a row has none
+    hash_ids: Array | None = None  # a tuple for each row
+    session: Array | None = None  # numbered; -1 for none
+    delay_ms: Array | None = None  # from the end of the session's last turn; NaN if timed itself
+
+    def take(self, rows: Any) -> "Trace":
+        return Trace._make(part[rows] if isinstance(part, np.ndarray) else part for part in self)
+
+
+class TraceFile:
+    """A file that is read in two steps, since what flags mean for it can depend on other files."""
+
+    def __init__(self, path: str | os.PathLike[str], columns: Mapping[str, str]) -> None:
+        names = [name for role, name in columns.items() if role != IGNORE]
+        self.table = read_table(path, [*formats.KNOWN, *slos.COLUMNS, *names], MAX_ROWS, MAX_BYTES)
+
+    def lay_out(self, columns: Mapping[str, str]) -> None:
+        """Find the columns, and drop the rows that are no request."""
+        table, given = self.table, dict(columns)
+        self._ignored = given.pop(IGNORE, "").split("+")
+        self.layout = formats.find_layout(table, given)
+        names = self.layout.columns
+        inputs, outputs = (np.array(table.numbers(names[r], "count")) for r in ("input", "output"))
+        failed = (inputs == 0) | (outputs == 0)
+        for name in {table.find("errors"), table.find("error")} - {None}:
+            failed |= np.array(list(map(_is_error, table.cells(str(name)))), np.bool_)
+        self.skipped: dict[str, int] = {}
+        self.lengths = np.stack((inputs, outputs))
+        self._drop("failed (an error, or no tokens)", failed)
+        self._drop("with an empty cell", np.isnan(self.lengths).any(0))
+        timed = np.array([not is_blank(cell) for cell in table.cells(names.get("time", "?"))])
+        self._timed = "time" in names and timed.any()
+        if self._timed:
+            self._drop("with an empty cell", ~timed & (self._earlier_turns(timed) < 0))
+        for role, values in zip(("input", "output"), self.lengths, strict=True):
+            table.check(names[role], values, MAX_LENGTH, integral=True)
+        self.times = formats.arrival_times(table, self.layout) if self._timed else None
+
+    def arrivals(self, unit: str | None, rescaled: bool) -> tuple[Array, str | None]:
+        """(milliseconds on the file's clock, their unit). A later turn may have NaN.
+
+        If the times are to be `rescaled`, the file need show neither their unit nor any at all.
+        """
+        path, times = self.table.path, self.times
+        if times is None:
+            if not rescaled:
+                raise self.table.missing(
+                    "of arrival times", "; name it with --columns time=A, or give a --rate"
+                )
+            at = np.random.default_rng(0).exponential(1000, len(self.table.rows)).cumsum()
+            return np.where(self._earlier_turns(np.ones(len(at), np.bool_)) < 0, at, np.nan), None
+        unit = DATES if times.unit == DATES else unit or times.unit
+        span = np.nanmax(times.values) - np.nanmin(times.values)
+        if not (unit or rescaled) and span:
+            raise ValueError(
+                f"{path}: column {self.layout.columns['time']}: the time unit is ambiguous (the "
+                f"trace spans {span:g}); give --time-unit s or --time-unit ms"
+            )
+        return times.ms(unit or "ms"), unit
+
+    def trace(self, unit: str | None, rescaled: bool = False, with_slos: bool = True) -> Trace:
+        table, columns = self.table, self.layout.columns
+        at, unit = self.arrivals(unit, rescaled)
+        session = delay = None
+        if (following := np.isnan(at)).any():
+            first = self._earlier_turns(~following)
+            at = np.where(following, at[first], at)
+            session, delay = self._sessions(), np.where(following, self._delays(), np.nan)
+        hash_ids, block_tokens = _hash_ids(table, self.lengths[0])
+        used = {role: columns[role] for role in formats.ROLES if role in columns}
+        understood = Understood(self.layout.name, used, unit, block_tokens)
+        inputs, outputs = self.lengths.astype(np.int64)
+        more = self._slos() if with_slos else None, hash_ids, session, delay
+        trace = Trace(at - at.min(), inputs, outputs, self.skipped, understood, *more)
+        return trace.take(at.argsort(kind="stable"))
+
+    def _drop(self, reason: str, rows: Array) -> None:
+        if count := int(rows.sum()):
+            self.skipped[reason] = self.skipped.get(reason, 0) + count
+            self.table.rows = [r for r, gone in zip(self.table.rows, rows, strict=True) if not gone]
+            self.lengths = self.lengths[:, ~rows]
+        if not self.table.rows:
+            causes = "".join(f"; {count:,} {cause}" for cause, count in self.skipped.items())
+            raise ValueError(f"{self.table.path}: the trace has no usable row{causes}")
+
+    def _sessions(self) -> Array:
+        numbers: dict[str, int] = {}
+        cells = self.table.cells("session_id")
+        return np.array(
+            [-1 if is_blank(c) else numbers.setdefault(str(c).strip(), len(numbers)) for c in cells]
+        )
+
+    def _earlier_turns(self, among: Array) -> Array:
+        """For each row, the last row before it in its session that is `among` these, or -1."""
+        latest, earlier = dict[int, int](), np.full(len(among), -1)
+        for row, session in enumerate(self._sessions().tolist()):
+            earlier[row] = latest.get(session, -1)
+            if session >= 0 and among[row] and (self._timed or session not in latest):
+                latest[session] = row
+        return earlier
+
+    def _delays(self) -> Array:
+        name = self.table.find("delay", "delay_ms", "delay_s") or "delay"
+        delays = np.array(self.table.numbers(name, "limit", 0)) * UNITS_MS[named_unit(name) or "ms"]
+        self.table.check(name, delays, checks.MAX_MS)
+        return delays
+
+    def _slos(self) -> Array | None:
+        used = [*self.layout.columns.values(), *self._ignored]
+        if not (given := slos.read_slos(self.table, used, f"give --columns {IGNORE}=NAME")):
+            return None
+        for name, values in given.items():
+            self.table.check(name, values, np.inf)
+        none = np.full(len(self.table.rows), np.inf)
+        return np.stack([given.get(name, none) for name in slos.COLUMNS], 1)
 
 
 def read_trace(
@@ -38,82 +158,56 @@ def read_trace(
     unit: str | None = None,
     rescaled: bool = False,
 ) -> Trace:
-    """`columns` names the column for each of the ROLES, and `unit` is that of a numeric time.
+    """`columns` names the column for any of the roles, and `unit` is that of a numeric time."""
+    file = TraceFile(path, columns or {})
+    file.lay_out(columns or {})
+    return file.trace(unit, rescaled)
 
-    If the times are to be `rescaled`, their unit does not matter and need not be known.
-    """
-    formats = [(tuple(columns[role] for role in ROLES), None)] if columns else []
-    formats += _FORMATS  # type: ignore[arg-type]
-    table = read_table(path, [name for names, _ in formats for name in names], MAX_ROWS, MAX_BYTES)
-    names, fixed = max(formats, key=lambda f: sum(plain(name) in table.columns for name in f[0]))
-    try:
-        table.require(*names)
-    except ValueError as error:
-        raise ValueError(f"{error}; name them with --columns time=A,input=B,output=C") from None
 
-    inputs, outputs = (np.array(table.numbers(name, whole=True)) for name in names[1:])
-    errors = [not is_blank(cells.get("errors")) for _, cells in table.rows]
-    untimed = [is_blank(cells.get(plain(names[0]))) for _, cells in table.rows]
-    reasons = {
-        "with an empty cell": np.isnan(inputs + outputs) | np.array(untimed, np.bool_),
-        "failed (an error, or no tokens)": np.array(errors, np.bool_)
-        | (inputs == 0)
-        | (outputs == 0),
+def read_traces(
+    paths: Mapping[str, str],
+    columns: Mapping[str | None, Mapping[str, str]],
+    units: Mapping[str | None, str],
+    rescaled: bool,
+) -> dict[str, Trace]:
+    """Several, with columns and units by name. What is given under None is for the files that it
+    suits; if it suits none, it is forced on all."""
+    shared = columns.get(None, {})
+    files = {name: TraceFile(path, columns.get(name, shared)) for name, path in paths.items()}
+    found = {
+        name: {role for role, column in shared.items() if file.table.find(column)}
+        for name, file in files.items()
+        if name not in columns
     }
-    keep, skipped = np.ones(len(inputs), np.bool_), {}
-    for reason, rows in reasons.items():
-        if count := int((rows & keep).sum()):
-            keep, skipped[reason] = keep & ~rows, count
-    table.rows = [row for row, kept in zip(table.rows, keep, strict=True) if kept]
-    if not table.rows:
-        raise ValueError(f"{path}: the trace has no usable row")
-    try:
-        for name, values in zip(names[1:], (inputs, outputs), strict=True):
-            checks.within(name, values[keep], 10**7, integral=True)
-    except RowError as error:
-        raise table.error(table.rows[error.row][0], error.column, error.cause) from None
-
-    at = _times(table, names[0], unit or fixed, rescaled)
-    order = at.argsort(kind="stable")
-    inputs, outputs = (lengths[keep][order].astype(np.int64) for lengths in (inputs, outputs))
-    return Trace(at[order] - at.min(), inputs, outputs, skipped)
-
-
-def _times(table: Table, name: str, unit: str | None, rescaled: bool) -> Array:
-    key = plain(name)
-    if re.search(r"\d[-/:]\d|\d\.\d+\.\d{4}", str(table.rows[0][1][key])):
-        return np.array([_date_ms(table, line, name, cells[key]) for line, cells in table.rows])
-    times = np.array(table.numbers(name))
-    if not np.isfinite(times).all():
-        raise table.error(
-            table.rows[np.isfinite(times).argmin()][0], name, "the time is not finite"
+    suited = any(roles >= shared.keys() - {IGNORE} for roles in found.values())
+    for name, file in files.items():
+        # Many formats have a timestamp, so that alone does not make a file one of those meant.
+        other = suited and name in found and not found[name] & {"input", "output"}
+        own = {role: shared[role] for role in found[name]} if other else shared
+        file.lay_out(columns.get(name, own))
+    shown = {name: f.times.unit for name, f in files.items() if f.times and name not in units}
+    suited = any(unit in (None, units.get(None)) for unit in shown.values())
+    return {
+        name: file.trace(
+            units.get(name) or (suited and shown.get(name)) or units.get(None), rescaled
         )
-    unit = unit or _evident_unit(table, name, times) or ("ms" if rescaled else None)
-    if unit is None:
-        raise ValueError(
-            f"{table.path}: column {name}: the time unit is ambiguous (the trace spans "
-            f"{np.ptp(times):g}); give --time-unit s or --time-unit ms"
-        )
-    return (times - times.min()) * UNITS_MS[unit]
+        for name, file in files.items()
+    }
 
 
-def _evident_unit(table: Table, name: str, times: Array) -> str | None:
-    """Mooncake has whole milliseconds and block hashes; guidellm has fractional seconds."""
-    if (suffix := re.split(r"[\W_]+", name.casefold().strip(" )]"))[-1]) in UNITS_MS:
-        return suffix
-    if not {"timestamp", "inputlength"} <= table.columns.keys():
-        return None
-    whole, hashed = bool((times == times.round()).all()), "hashids" in table.columns
-    gap = np.ptp(times) / len(times)
-    if whole and hashed and not 0 < gap < 5:
-        return "ms"
-    return "s" if not whole and gap < 60 else None
+def _is_error(cell: Any) -> bool:
+    return not (is_blank(cell) or _NO_ERROR.fullmatch(str(cell).strip().casefold()))
 
 
-def _date_ms(table: Table, line: int, name: str, cell: Any) -> float:
-    try:
-        moment = datetime.fromisoformat(str(cell).strip().replace("/", "-"))
-    except ValueError:
-        cause = f"{str(cell)[:40]!r} is not a time like 2024-01-31 18:00:00.5; save dates that way"
-        raise table.error(line, name, cause) from None
-    return 1000 * (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+def _hash_ids(table: Table, input_len: Array) -> tuple[Array | None, int | None]:
+    """(each row's, the tokens in a block). A file does not say the second, but its counts do."""
+    rows = np.empty(len(table.rows), object)
+    for row, cell in enumerate(table.cells("hash_ids")):
+        parts = cell if isinstance(cell, list) else re.findall(r"-?\w+", str(cell))
+        rows[row] = () if is_blank(cell) else tuple(map(str, parts))
+    counts = np.array(list(map(len, rows)))
+    if not counts.any():
+        return None, None
+    blocks, counts = input_len[counts > 0] / np.array(BLOCK_SIZES)[:, None], counts[counts > 0]
+    fits = np.maximum((np.ceil(blocks) == counts).sum(1), (np.floor(blocks) == counts).sum(1))
+    return rows, BLOCK_SIZES[int(fits.argmax())]

@@ -62,22 +62,30 @@ class Batched:
         self._numbers: dict[int, int] = {}  # by row
         self._sizes: deque[int] = deque()  # of the planned batches
         self._running: Array = np.zeros(0, np.int64)
-        self._now = 0.0
+        self.now_ms = 0.0
+
+    @property
+    def unseen(self) -> int:
+        return len(self._coming)
+
+    def cached(self, number: int) -> int:
+        """The paper's engine has no prefix cache."""
+        return 0
 
     def assign(self, numbers: range) -> None:
         self._coming += numbers
 
     def run_until(self, end_ms: float) -> None:
         while True:
-            if self._now <= end_ms:
+            if self.now_ms <= end_ms:
                 self._end_batch()
             while self._coming:
                 arrived = self._traffic.requests[self._coming[0], col.ARRIVED]
-                if arrived > self._now and len(self.dispatcher):
+                if arrived > self.now_ms and len(self.dispatcher):
                     break
-                self._now = max(self._now, arrived)
+                self.now_ms = max(self.now_ms, arrived)
                 self._enter(self._coming.popleft())
-            if self._now >= end_ms or not len(self.dispatcher):
+            if self.now_ms >= end_ms or not len(self.dispatcher):
                 return
             self._begin_batch()
 
@@ -93,21 +101,21 @@ class Batched:
         dispatcher, model, batch = self.dispatcher, self._model, self.dispatcher.books.batch
         slots, began = dispatcher.capacity.slots, time.perf_counter()
         if self._planner and not (self._rival.kind == rivals.CLASSIC and self._sizes):
-            self._sizes = deque(order_by(dispatcher, self._planner, self._now))
+            self._sizes = deque(order_by(dispatcher, self._planner, self.now_ms))
             self.planning_ms.append(1000 * (time.perf_counter() - began))
         elif self._rival.kind in (rivals.QOSERVE, rivals.SCORPIO):
             token_ms = dispatcher.timing.model.decode_ms(1, 0, 1)
-            rivals.rank(batch, dispatcher.engine, self._rival, self._now, token_ms)
+            rivals.rank(batch, dispatcher.engine, self._rival, self.now_ms, token_ms)
         size = min(self._sizes.popleft() if self._sizes else slots, dispatcher.prompts)
         rows = batch.lists[batches.PROMPTS, :size].astype(np.int64)
         numbers = np.array([self._numbers[row] for row in rows.tolist()])
         inputs, outputs = batch.table[rows, col.INPUT], self._traffic.outputs[numbers]
         size = int(((inputs + outputs).cumsum() <= dispatcher.engine.kv_tokens).sum())
-        first = self._now + model.prefill_ms(size, inputs[:size])
+        first = self.now_ms + model.prefill_ms(size, inputs[:size])
         ends = first + model.decode_ms(size, inputs[:size], outputs[:size] - 1)
         gaps = model.decode_ms(size, inputs + outputs - 2, 1) * (outputs > 1)
         self._traffic.results[numbers[:size]] = np.stack((first, ends, gaps[:size]), 1)
-        self._running, self._now = rows[:size], float(ends.max())
+        self._running, self.now_ms = rows[:size], float(ends.max())
         for row in self._running.tolist():
             batches.remove(batch, batches.PROMPTS, row)
             batch.lists[batches.STREAMS, batch.sizes[batches.STREAMS]] = row

@@ -10,7 +10,7 @@ from gpusa_kernels import engine as col
 
 from gpusa.latency import LatencyModel
 from gpusa.online import Dispatcher, Step, books
-from gpusa.simulation import loop
+from gpusa.simulation import loop, prefixes
 from gpusa.simulation.loop import Progress, Scheduler, Traffic
 from gpusa.simulation.rivals import Rival
 
@@ -42,8 +42,9 @@ class Continuous:
         recorded = BUFFERED_STEPS if self._surprising or steps_out else 0
         none = np.zeros(0, np.int64)
         self._progress = Progress(
-            np.array([0.0, model.decode[3]]),
+            np.array([0.0, model.decode[3], 0.0, model.lag_ms, model.lag_steps]),
             np.zeros(6, np.int64),
+            prefixes.empty(traffic.prompts),
             none,
             np.zeros(0),
             none,
@@ -51,9 +52,23 @@ class Continuous:
             none,
         )
 
+    @property
+    def now_ms(self) -> float:
+        """The end of the step under way, or of the last."""
+        return float(self._progress.clock[loop.NOW])
+
+    @property
+    def unseen(self) -> int:
+        """Requests assigned that have yet to reach the scheduler."""
+        return int(self._progress.counts[loop.ASSIGNED] - self._progress.counts[loop.ENTERED])
+
+    def cached(self, number: int) -> int:
+        """Tokens of this request's prompt."""
+        return prefixes.look_up(self._progress.cache, number)[0]
+
     def assign(self, numbers: range) -> None:
         """These requests come to this engine, each when it arrives."""
-        _, counts, assigned, *_ = self._progress
+        counts, assigned = self._progress.counts, self._progress.assigned
         end = counts[loop.ASSIGNED] + len(numbers)
         if end > len(assigned):
             self._progress = self._progress._replace(assigned=np.resize(assigned, 2 * end))
@@ -72,7 +87,7 @@ class Continuous:
             self._empty_buffers()
             if reason == loop.PLAN_DUE:
                 began = time.perf_counter()
-                self._plan(float(self._progress.clock[loop.NOW]))
+                self._plan(self.now_ms)
                 self.planning_ms.append(1000 * (time.perf_counter() - began))
 
     def _make_room(self) -> None:

@@ -11,13 +11,13 @@ from gpusa_kernels.engine import Engine, Rule
 from gpusa.checks import Array
 from gpusa.online import Books, Guard
 from gpusa.online import books as keeping
-from gpusa.simulation import rivals
+from gpusa.simulation import prefixes, rivals
 from gpusa.simulation.rivals import ANNEAL, CLASSIC, Rival
 
 # Columns of `Traffic.results`.
 FIRST_TOKEN_MS, FINISHED_MS, LONGEST_GAP_MS = range(3)
 # Places in `Progress.clock` and `Progress.counts`.
-NOW, USUAL_MS = range(2)
+NOW, USUAL_MS, LAST_MS, LAG_MS, LAG_STEPS = range(5)
 ASSIGNED, ENTERED, STEPPING, DONE, STEPS, LOGGED = range(6)
 # Columns of `Progress.steps`, after the five of a step's shape.
 START_MS, STEP_MS = 5, 6
@@ -33,6 +33,7 @@ class Traffic(NamedTuple):
     requests: Array  # [N, books.WIDTH], as the scheduler is told
     outputs: Array  # [N] true lengths
     results: Array  # [N, 3]
+    prompts: prefixes.Prompts
 
 
 class Progress(NamedTuple):
@@ -40,6 +41,7 @@ class Progress(NamedTuple):
 
     clock: Array
     counts: Array
+    cache: prefixes.Cache
     assigned: Array  # the requests sent to this engine
     outputs: Array  # true lengths, by row of the table
     done: Array  # requests that have finished
@@ -74,9 +76,10 @@ def run(
             _end_step(books, progress, traffic, truth)
         while counts[ENTERED] < counts[ASSIGNED]:
             number = progress.assigned[counts[ENTERED]]
+            reached = traffic.requests[number, col.ARRIVED] + clock[LAG_MS]
             if not (batch.sizes[STREAMS] or batch.sizes[PROMPTS]):
-                clock[NOW] = max(clock[NOW], traffic.requests[number, col.ARRIVED])
-            if traffic.requests[number, col.ARRIVED] > clock[NOW]:
+                clock[NOW], clock[LAST_MS] = max(clock[NOW], reached), 0.0
+            if reached + clock[LAG_STEPS] * clock[LAST_MS] > clock[NOW]:
                 break
             if not books.totals[keeping.FREE_ROWS]:
                 return FULL
@@ -95,6 +98,7 @@ def _enter(
     books: Books, progress: Progress, traffic: Traffic, scheduler: Scheduler, number: int
 ) -> None:
     engine, rule, _, rival, quantiles, _ = scheduler
+    prefixes.discount(progress.cache, number, traffic.requests[number])
     row = keeping.enter(books, traffic.requests[number], engine, rule, quantiles)
     if rival.kind != ANNEAL:
         rivals.place(books.batch, engine, rival, row)
@@ -132,7 +136,7 @@ def _begin_step(books: Books, progress: Progress, scheduler: Scheduler, truth: E
         counts[STEPS] += 1
     if len(progress.log):
         _log(progress, batch, int(decoding[0]))
-    clock[NOW] += ms
+    clock[NOW], clock[LAST_MS] = clock[NOW] + ms, ms
     clock[USUAL_MS] += 0.02 * (ms - clock[USUAL_MS])
     counts[STEPPING] = 1
 
@@ -153,7 +157,11 @@ def _end_step(books: Books, progress: Progress, traffic: Traffic, truth: Engine)
         traffic.results[number, FINISHED_MS] = now
         progress.done[counts[DONE]] = number
         counts[DONE] += 1
+        prefixes.hold(progress.cache, number, request[col.INPUT])
+        prefixes.hold(progress.cache, number, 0.0)
         keeping.leave(books, int(row), batches.met(request, now), now - request[col.ARRIVED])
+    if len(traffic.prompts.blocks):
+        prefixes.follow(progress.cache, batch, progress.assigned, truth.kv_tokens)
     counts[STEPPING] = 0
 
 

@@ -11,6 +11,8 @@ from gpusa_kernels import engine as col
 
 from gpusa import baselines, checks, latency
 from gpusa.annealer import Annealer
+from gpusa.checks import Array
+from gpusa.latency import LatencyModel
 from gpusa.online import (
     DEFAULT_STEPS,
     Annealing,
@@ -28,7 +30,8 @@ from gpusa.online import (
 from gpusa.plan import Plan
 from gpusa.queue import Queue
 from gpusa.readers.traces import Trace
-from gpusa.simulation import rivals
+from gpusa.simulation import prefixes, rivals, workload
+from gpusa.simulation.arrivals import feed
 from gpusa.simulation.batched import Batched, order_by
 from gpusa.simulation.continuous import Continuous
 from gpusa.simulation.loop import Traffic
@@ -51,6 +54,7 @@ class Setup:
     qoserve_alpha_ms: float = rivals.QOSERVE_ALPHA_MS
     qoserve_chunk: int | None = None  # its least chunk; by default, from the latency model
     admit_only: bool = False  # `anneal` may only admit, as in the gateway
+    prefix_cache: bool = True
     history: Mapping[str, Trace] = field(default_factory=dict)  # to learn lengths from, by class
 
     def __post_init__(self) -> None:
@@ -73,6 +77,32 @@ def simulate(
 ) -> dict[str, Any]:
     """The report of the run. `finished` is told as requests finish, and `steps_out` gets a line
     for each step. A policy given as a function takes the place of `anneal`'s search."""
+    told, true = setup.options.model, setup.true_model or setup.options.model
+    models = latency.resolve(told), latency.resolve(true)
+    traffic, fleet = _play(arrivals, policy, setup, models, finished, steps_out)
+    planning = [ms for engine in fleet for ms in engine.planning_ms]
+    return _report(arrivals, traffic) | {
+        "plans": len(planning),
+        "mean_planning_ms": float(np.mean(planning or [0])),
+        # The first plans load compiled code, which distorts the mean of a short run.
+        "median_planning_ms": float(np.median(planning or [0])),
+    }
+
+
+def latencies(arrivals: Sequence[Arrival], model: LatencyModel, setup: Setup) -> Array:
+    """[2, N]: each request's TTFT and end-to-end time under FCFS."""
+    traffic, _ = _play(arrivals, "fcfs", setup, (model, model), lambda count: None, None)
+    return traffic.results[:, :2].T - traffic.requests[:, col.ARRIVED]
+
+
+def _play(
+    arrivals: Sequence[Arrival],
+    policy: str | Policy,
+    setup: Setup,
+    models: tuple[LatencyModel, LatencyModel],
+    finished: Callable[[int], object],
+    steps_out: TextIO | None,
+) -> tuple[Traffic, list[Batched | Continuous]]:
     if (largest := max(a.input_len + a.output_len for a in arrivals)) > setup.kv_tokens:
         raise ValueError(
             f"a request of {largest} tokens is too large for every instance, "
@@ -85,36 +115,33 @@ def simulate(
     lengths.refresh()
     traffic = _traffic(arrivals, setup, lengths)
     fleet = [
-        _engine(policy, setup, lengths, traffic, finished, steps_out)
+        _engine(policy, setup, models, lengths, traffic, finished, steps_out)
         for _ in range(setup.instances)
     ]
-    if len(fleet) == 1:
+    rule = setup.assign or ("work" if policy == "anneal" else "round-robin")
+    router = assignment.Router(rule if len(fleet) > 1 else "round-robin")
+
+    def choose(number: int) -> int:
+        at_ms, name, inputs, _, slo, *_ = arrivals[number]
+        hint = traffic.requests[number, books.HINT] or None
+        ticket, loads = Ticket(None, at_ms, inputs, slo, lengths.register(name), hint=hint), []
+        for engine in fleet:
+            ticket.prefilled = min(engine.cached(number), inputs - 1)
+            load = assignment.load(engine.dispatcher, ticket, setup.kv_tokens)
+            loads.append(load.plus(engine.unseen))
+        return router.choose(loads)
+
+    if len(fleet) == 1 and not workload.previous_turns(arrivals):
         fleet[0].assign(range(len(arrivals)))
     else:
-        router = assignment.Router(
-            setup.assign or ("work" if policy == "anneal" else "round-robin")
-        )
-        for number, (at_ms, name, inputs, _, slo) in enumerate(arrivals):
-            hint = traffic.requests[number, books.HINT] or None
-            ticket = Ticket(None, at_ms, inputs, slo, lengths.register(name), hint=hint)
-            for engine in fleet:
-                engine.run_until(float(at_ms))
-            loads = [assignment.load(e.dispatcher, ticket, setup.kv_tokens) for e in fleet]
-            fleet[router.choose(loads)].assign(range(number, number + 1))
+        feed(arrivals, traffic, fleet, choose)
     for engine in fleet:
         engine.run_until(col.NEVER**2)
-
-    planning = [ms for engine in fleet for ms in engine.planning_ms]
-    return _report(arrivals, traffic) | {
-        "plans": len(planning),
-        "mean_planning_ms": float(np.mean(planning or [0])),
-        # The first plans load compiled code, which distorts the mean of a short run.
-        "median_planning_ms": float(np.median(planning or [0])),
-    }
+    return traffic, fleet
 
 
 def _traffic(arrivals: Sequence[Arrival], setup: Setup, lengths: Lengths) -> Traffic:
-    at_ms, names, inputs, outputs, slos = zip(*arrivals, strict=True)
+    at_ms, names, inputs, outputs, slos, *_ = zip(*arrivals, strict=True)
     count, prompts, classes = len(arrivals), np.array(inputs), np.array(names)
     true_lengths, rows, hints = np.array(outputs, np.float64), np.zeros(count), np.zeros(count)
     for name in dict.fromkeys(names):
@@ -123,12 +150,16 @@ def _traffic(arrivals: Sequence[Arrival], setup: Setup, lengths: Lengths) -> Tra
         errors = np.random.default_rng(setup.options.seed).uniform(-1, 1, count)
         hints = true_lengths * (1 + setup.length_error * errors)
     elif setup.options.length_predictor:
-        for k, (at, name, prompt, _, slo) in enumerate(arrivals):
+        for k, (at, name, prompt, _, slo, *_) in enumerate(arrivals):
             ticket = Ticket(None, at, prompt, slo, lengths.register(name))
             hints[k] = lengths.ask_predictor(ticket) or 0
     table, terms = np.zeros((count, books.WIDTH)), list(zip(*slos, strict=True))
     requests = books.describe(table, at_ms, prompts, terms, rows, hints, math.inf)
-    return Traffic(requests, true_lengths, np.full((count, 3), (math.nan, math.nan, 0.0)))
+    none = workload.Prefix()
+    blocks = prefixes.number_blocks(
+        [a.prefix if setup.prefix_cache else none for a in arrivals], inputs
+    )
+    return Traffic(requests, true_lengths, np.full((count, 3), (math.nan, math.nan, 0.0)), blocks)
 
 
 def _report(arrivals: Sequence[Arrival], traffic: Traffic) -> dict[str, Any]:
@@ -138,27 +169,30 @@ def _report(arrivals: Sequence[Arrival], traffic: Traffic) -> dict[str, Any]:
     met &= end - first <= tpot * (traffic.outputs - 1)
     classes = np.array([arrival.task_class for arrival in arrivals])
     return summarise(Outcomes(classes, end - arrived, met, ~np.isnan(end))) | {
+        "mean_ttft_ms": float((first - arrived).mean()),
         "longest_gap_ms": float(gaps.max()),
-        "seconds": float(end.max() - arrived[0]) / 1000,
+        "seconds": float(end.max() - arrived.min()) / 1000,
     }
 
 
 def _engine(
     policy: str | Policy,
     setup: Setup,
+    models: tuple[LatencyModel, LatencyModel],
     lengths: Lengths,
     traffic: Traffic,
     finished: Callable[[int], object],
     steps_out: TextIO | None,
 ) -> Batched | Continuous:
+    """`models` are what the scheduler is told, and how the engine really behaves."""
     options, kind = setup.options, POLICIES.index("anneal" if callable(policy) else policy)
-    timing = Timing(latency.resolve(options.model), options.learn_latency)
+    timing = Timing(models[0], options.learn_latency)
     capacity = Capacity(setup.slots, setup.token_budget, setup.admit_only and kind == rivals.ANNEAL)
     dispatcher = Dispatcher(options, capacity, lengths, timing)
     dispatcher.set_kv_tokens(setup.kv_tokens)
     least = setup.qoserve_chunk or rivals.least_chunk(dispatcher.engine)
     rival = Rival(kind, float(setup.qoserve_alpha_ms), float(least))
-    truth = for_steps(latency.resolve(setup.true_model or options.model))
+    truth = for_steps(models[1])
 
     def classic(queue: Queue) -> Plan:
         """The paper's annealer, taking the slots as its batch size."""

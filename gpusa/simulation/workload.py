@@ -1,6 +1,7 @@
 """Requests with arrival times, classes and SLOs, cut from traces."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +14,23 @@ from gpusa.readers.traces import Trace
 DEMO_SLOS = {"chat": Slo(ttft_ms=10_000, tpot_ms=50), "code": Slo(e2e_ms=30_000)}
 
 
+class Prefix(NamedTuple):
+    """Prompts of one `space` are the same for as long as their `hash_ids` are."""
+
+    space: str = ""
+    hash_ids: tuple[str, ...] = ()
+    block_tokens: int = 0
+
+
 class Arrival(NamedTuple):
     at_ms: float
     task_class: str
     input_len: int
     output_len: int
     slo: Slo
+    prefix: Prefix = Prefix()
+    session: Hashable = None
+    delay_ms: float = math.nan  # if a number, it comes this long after its session's last turn ends
 
 
 def demo_traces(count: int, seed: int = 0) -> dict[str, Trace]:
@@ -36,17 +48,13 @@ def within(trace: Trace, max_len: int | None) -> Trace:
         return trace
     fits = trace.input_len + trace.output_len <= checks.whole("max_len", max_len, 1)
     dropped = {} if fits.all() else {f"longer than {max_len} tokens": int((~fits).sum())}
-    at, inputs, outputs = (column[fits] for column in trace[:3])
-    return Trace(at, inputs, outputs, trace.skipped | dropped)
+    return trace.take(fits)._replace(skipped=trace.skipped | dropped)
 
 
 def history(traces: Mapping[str, Trace], skip: int) -> dict[str, Trace]:
     """The rows that `mix` passes over."""
     begin = checks.whole("skip", skip, 0) // len(traces)
-    return {
-        name: Trace(trace.at_ms[:begin], trace.input_len[:begin], trace.output_len[:begin], {})
-        for name, trace in traces.items()
-    }
+    return {name: trace.take(slice(begin)) for name, trace in traces.items()}
 
 
 def mix(
@@ -72,11 +80,51 @@ def mix(
 
     arrivals = []
     for name, trace in traces.items():
-        at, inputs, outputs = (column[begin : begin + counts[name]] for column in trace[:3])
-        at = at - at[:1]
+        part = trace.take(slice(begin, begin + counts[name]))
+        at = part.at_ms - part.at_ms[:1]
         if rate is not None and len(at):
             pattern = at / at[-1] if at[-1] > 0 else np.arange(len(at)) / len(at)
             at = pattern * 1000 * total / checks.real("rate", rate, 1e-6, 1e9)
-        rows = zip(at.tolist(), inputs.tolist(), outputs.tolist(), strict=True)
-        arrivals += [Arrival(t, name, i, o, slos.get(name, Slo())) for t, i, o in rows]
+        arrivals += _arrivals(name, part._replace(at_ms=at), slos.get(name, Slo()))
     return sorted(arrivals, key=lambda arrival: arrival.at_ms)
+
+
+def repeat(arrivals: Sequence[Arrival], times: int, rate: float) -> list[Arrival]:
+    """The same load again and again, with new prompts and sessions."""
+    return [
+        arrival._replace(
+            at_ms=arrival.at_ms + k * 1000 * len(arrivals) / rate,
+            prefix=arrival.prefix._replace(space=f"{k} {arrival.prefix.space}"),
+            session=None if arrival.session is None else (k, arrival.session),
+        )
+        for k in range(times)
+        for arrival in arrivals
+    ]
+
+
+def previous_turns(arrivals: Sequence[Arrival]) -> dict[int, int]:
+    """For each request that waits for another to end, that one; both by their places."""
+    latest: dict[Hashable, int] = {}
+    previous = {}
+    for number, arrival in enumerate(arrivals):
+        if arrival.session in latest and not math.isnan(arrival.delay_ms):
+            previous[number] = latest[arrival.session]
+        if arrival.session is not None:
+            latest[arrival.session] = number
+    return previous
+
+
+def _arrivals(name: str, trace: Trace, slo: Slo) -> list[Arrival]:
+    """A row's own SLOs win over the class's."""
+    count = len(trace.at_ms)
+    slos, prefixes = [slo] * count, [Prefix()] * count
+    sessions, delays = list[Hashable]([None] * count), [math.nan] * count
+    if trace.slo_ms is not None:
+        slos = list(map(Slo._make, np.where(trace.slo_ms < math.inf, trace.slo_ms, slo).tolist()))
+    if trace.hash_ids is not None and trace.understood:
+        prefixes = [Prefix(name, ids, trace.understood.block_tokens or 0) for ids in trace.hash_ids]
+    if trace.session is not None and trace.delay_ms is not None:
+        sessions = [(name, number) if number >= 0 else None for number in trace.session.tolist()]
+        delays = trace.delay_ms.tolist()
+    at, inputs, outputs = (column.tolist() for column in trace[:3])
+    return list(map(Arrival, at, [name] * count, inputs, outputs, slos, prefixes, sessions, delays))

@@ -1,0 +1,79 @@
+"""Logs of finished requests: traces that also say when the first and the last token came."""
+
+import math
+import os
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpusa.checks import Array
+from gpusa.readers.table import Table, plain
+from gpusa.readers.times import DATES, UNITS_MS, named_unit, read_times
+from gpusa.readers.traces import Trace, TraceFile
+
+
+class Log(NamedTuple):
+    trace: Trace
+    ttft_ms: Array  # NaN where the log does not say
+    e2e_ms: Array
+
+
+def read_log(
+    path: str | os.PathLike[str], columns: Mapping[str, str], unit: str | None = None
+) -> Log:
+    """`unit` is that of every time whose column does not name its own."""
+    file = TraceFile(path, columns)
+    file.lay_out(columns)
+    table, names = file.table, file.layout.columns
+    if file.times is None or np.isnan(file.times.values).any():
+        raise table.missing("of arrival times", "; name it with --columns time=A")
+    if not names.keys() & {"last", "e2e"}:
+        raise table.missing(
+            "of the last token's time", "; name it with --columns first=A,last=B or ttft=A,e2e=B"
+        )
+    at, clock = file.arrivals(file.times.unit or unit, rescaled=False)
+    fixed = file.layout.format and file.layout.format.unit
+
+    def after_arrival(moment: str, duration: str) -> Array:
+        if not (name := names.get(moment) or names.get(duration)):
+            return np.full(len(at), math.nan)
+        if moment in names:
+            times = read_times(table, name)
+            return times.ms(_unit(table, name, times.unit or unit or clock)) - at
+        values = _sums(table, name) if plain(name) == "itls" else table.numbers(name, "clock")
+        return np.array(values) * UNITS_MS[_unit(table, name, named_unit(name) or unit or fixed)]
+
+    ttft, e2e = after_arrival("first", "ttft"), after_arrival("last", "e2e")
+    if plain(names.get("e2e", "")) == "itls":
+        e2e += ttft
+    last = names.get("last") or names["e2e"]
+    if (wrong := (ttft < 0) | (e2e < 0) | (e2e < ttft - 1) | (e2e > 1e9)).any():
+        cause = "arrival, first token and last token are out of order, or on different clocks"
+        raise table.error(table.rows[wrong.argmax()][0], last, cause)
+    if np.isnan(e2e).all():
+        raise ValueError(f"{path}: column {last} is empty")
+    trace, order = file.trace(clock, with_slos=False), at.argsort(kind="stable")
+    understood = trace.understood and trace.understood._replace(columns=names)
+    return Log(trace._replace(understood=understood), ttft[order], e2e[order])
+
+
+def _unit(table: Table, name: str, unit: str | None) -> str:
+    if unit is None or (unit == DATES and read_times(table, name).unit != DATES):
+        raise ValueError(
+            f"{table.path}: column {name}: the time unit is ambiguous; "
+            "give --time-unit s or --time-unit ms"
+        )
+    return unit
+
+
+def _sums(table: Table, name: str) -> list[float]:
+    """Of the gaps between tokens, which is all that older results of `vllm bench serve` have."""
+
+    def total(line: int, gaps: Any) -> float:
+        try:
+            return math.nan if gaps is None else math.fsum(gaps)
+        except (OverflowError, TypeError, ValueError):
+            raise table.error(line, name, "this is not a list of numbers") from None
+
+    return [total(line, cells.get(plain(name))) for line, cells in table.rows]
