@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from gpusa import checks
+from gpusa.cli import engine, traffic
 from gpusa.cli import options as flags
-from gpusa.cli import traffic
 from gpusa.cli.shell import print_json, print_table, progress, say
 from gpusa.readers.formats import LOG_ROLES, ROLES
 from gpusa.readers.logs import Log, read_log
 from gpusa.readers.times import UNITS_MS
-from gpusa.simulation import fitting
+from gpusa.simulation import fitting, workload
 from gpusa.simulation.run import Setup
 
 REQUESTS, MOST_REQUESTS = 1000, 5000
@@ -57,7 +57,8 @@ def run(options: argparse.Namespace) -> None:
     if len(log.e2e_ms) > count:
         say(f"fitting to the first {count:,} requests; --requests sets how many")
         log = Log(log.trace.take(slice(count)), log.ttft_ms[:count], log.e2e_ms[:count])
-    with flags.compiling(), progress() as bar:
+    engine.warm_up(workload.mix({"log": log.trace}, {}), ["fcfs"], setup)
+    with progress() as bar:
         fit = fitting.fit(log, setup, partial(bar.advance, bar.add_task("replays", total=None)))
     setup = replace(setup, kv_tokens=fit.kv_tokens)
     fitting.model_of(fit.values).save(options.out)
@@ -110,7 +111,8 @@ def _warnings(report: dict[str, Any], fit: fitting.Fit, options: argparse.Namesp
 
 def _print(report: dict[str, Any], fit: fitting.Fit) -> None:
     def figures(spread: dict[str, float]) -> list[str]:
-        return [f"{spread['value']:.4g}", f"{spread['low']:.4g} to {spread['high']:.4g}"]
+        value, low, high = (f"{x:,.0f}" if x >= 1000 else f"{x:.4g}" for x in spread.values())
+        return [value, f"{low} to {high}"]
 
     terms = [(term, report["coefficients"][term.name]) for term in fitting.TERMS]
     print_table(

@@ -104,7 +104,7 @@ def load(options: argparse.Namespace, rescaled: bool) -> Traffic:
 def describe(path: str, trace: Trace) -> dict[str, Any]:
     """Say how a file was understood, and return the same for a JSON report."""
     for reason, count in trace.skipped.items():
-        say(f"{path}: skipped {count:,} rows {reason}")
+        say(f"{path}: skipped {count:,} row{'s' * (count != 1)} {reason}")
     if not (understood := trace.understood) or not (count := len(trace.at_ms)):
         return {}
     unit, timed = understood.time_unit, "time" in understood.columns

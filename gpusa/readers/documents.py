@@ -77,7 +77,7 @@ class _Reader:
         """Arrays, or pandas' objects by index. A single value beside them holds for every row."""
         first, lead = next((k, v) for k, v in value.items() if self._known(k) and _nested(v))
         index = list(lead) if isinstance(lead, dict) else range(len(lead))
-        arrays, shared = {}, {}
+        arrays, shared = {}, dict[str, Any]()
         for name, cell in value.items():
             if type(cell) is type(lead) and len(cell) == len(lead):
                 arrays[self._column(name)] = (

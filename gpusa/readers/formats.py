@@ -19,10 +19,10 @@ class Format(NamedTuple):
     unit: str | None = None  # of a numeric time, where the format fixes it
 
 
-_MOONCAKE = Format("Mooncake", ("timestamp", "input_length", "output_length"))
+_MOONCAKE = Format("Mooncake, aiperf or guidellm", ("timestamp", "input_length", "output_length"))
 _FORMATS = (
     Format("Azure", ("TIMESTAMP", "ContextTokens", "GeneratedTokens")),
-    _MOONCAKE,  # and the traces of aiperf and guidellm
+    _MOONCAKE,
     Format("BurstGPT", ("Timestamp", "Request tokens", "Response tokens"), "s"),
     Format("vllm bench serve", ("start_times", "input_lens", "output_lens"), "s"),
     Format("Vidur", ("arrived_at", "num_prefill_tokens", "num_decode_tokens"), "s"),

@@ -17,6 +17,7 @@ LEAST_REQUESTS = 10  # with times
 NOISE = 0.05  # of a residual: beyond this one counts by its size, not its square
 PRIOR = 0.02  # the pull on each of the optional terms towards 0, as a residual for its usual size
 ALIKE = 1.5, 0.004**2  # fits are alike if one's cost is at most this many times the other's, plus
+DRAINED = 0.03  # a log is cut off if its last requests took this much longer than any fit allows
 TRIED = 1.1, 1.3, 1.7, 2.5  # factors by which a coefficient is moved to see what the log rules out
 
 
@@ -130,9 +131,10 @@ def fit(log: Log, setup: Setup, tick: Callable[[], object] = lambda: None) -> Fi
     replay, cut_off = everything, False
     if (known & ~safe).any() and safe[1].sum() >= LEAST_REQUESTS:
         early = replace(everything, scored=safe)
-        early_values = _solve(early, values)
-        drained = everything.errors(early_values, ~safe[1] & known[1]).mean_e2e
-        cut_off = drained < 0 and not _alike(early.cost(values), early.cost(early_values))
+        early_values = _solve(early, _start(early))
+        drained = [everything.errors(v, ~safe[1]).mean_e2e for v in (early_values, values)]
+        explained = drained[1] > -DRAINED and _alike(early.cost(values), early.cost(early_values))
+        cut_off = drained[0] < 0 and not explained
         replay, values = (early, early_values) if cut_off else (replay, values)
 
     earlier = np.arange(len(log.e2e_ms)) < timed[len(timed) // 2]
@@ -200,7 +202,10 @@ def _solve(replay: _Replay, values: Array) -> Array:
         costs = list(map(replay.cost, tried))
         if min(costs) < cost:
             values, cost = tried[int(np.argmin(costs))], min(costs)
-    return values
+    # Where every step had a prefill, the log cannot split the fixed cost. Few engines do split it.
+    plain = values.copy()
+    plain[0], plain[MAIN] = values[0] + values[MAIN], 0
+    return plain if replay.cost(plain) <= 1.1 * cost + ALIKE[1] / 4 else values
 
 
 def _others(replay: _Replay, values: Array) -> list[Array]:

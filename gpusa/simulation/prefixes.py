@@ -41,7 +41,7 @@ class Cache(NamedTuple):
 def number_blocks(prefixes: Sequence[Prefix], input_lens: Sequence[int]) -> Prompts:
     """A block is known by its hash and all before it, whether or not the trace's hashes chain."""
     numbers: dict[Hashable, int] = {}
-    starts, blocks, tokens = [0], [], []
+    starts, blocks, tokens = [0], list[int](), list[int]()
     for prefix, left in zip(prefixes, input_lens, strict=True):
         before: str | int = prefix.space
         for name in prefix.hash_ids:

@@ -1,9 +1,12 @@
 import math
+from datetime import timedelta
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
+import gpusa.baselines
 from gpusa import Queue
 from gpusa.queue import MAX_REQUESTS
 
@@ -26,7 +29,7 @@ def test_takes_tensors_arrays_lists_and_scalars():
         ({"input_len": [1, math.nan]}, "row 1, column input_len: .*NaN"),
         ({"input_len": [1, math.inf]}, "row 1, column input_len: inf is over the limit"),
         ({"output_len": [-1, 1]}, "row 0, column output_len: -1 is negative"),
-        ({"output_len": [1, 2.5]}, "row 1, column output_len: 2.5 is not a whole number"),
+        ({"input_len": [1, 2.5]}, "row 1, column input_len: 2.5 is not a whole number"),
         ({"output_len": [1, 2, 3]}, "output_len has 3 values for 2 requests"),
         ({"output_len": [[1, 2]]}, "one dimension"),
         ({"output_len": ["a", "b"]}, "output_len must hold numbers"),
@@ -41,3 +44,40 @@ def test_takes_tensors_arrays_lists_and_scalars():
 def test_names_what_is_wrong(change, message):
     with pytest.raises(ValueError, match=message):
         Queue(**{"input_len": [1, 2], "output_len": [1, 2], **change})
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        [timedelta(seconds=3), None],
+        np.array([3, "NaT"], "timedelta64[s]").tolist(),
+        pd.Series([3000, None]),
+        pd.Series([3000, None], dtype="Int64"),
+        pd.to_timedelta(pd.Series(["3s", None])),
+    ],
+    ids=["timedelta", "numpy", "pandas", "nullable", "pandas durations"],
+)
+def test_durations_are_converted_and_none_is_no_slo(given):
+    assert Queue([1, 2], 1, slo_e2e_ms=given).slo_e2e_ms.tolist() == [3000, math.inf]
+
+
+def test_predicted_lengths_are_rounded_and_stay_positive():
+    assert Queue(1, [0.2, 2.6, 0]).output_len.tolist() == [1, 3, 0]
+
+
+def test_a_presets_name_is_a_model_and_a_duration_is_a_budget(model):
+    queue = Queue([900, 40], [20, 80])
+    plan = gpusa.schedule(queue, "qwen2.5-7b-2xv100", 1, budget_ms=timedelta(milliseconds=2))
+    assert plan.g == gpusa.baselines.exact(queue, model, 1).g
+
+
+@pytest.mark.parametrize(
+    "name, value",
+    [
+        *(("queue", [1, 2]), ("model", 7), ("max_batch", "4"), ("budget_ms", "5")),
+        *(("steps", timedelta(1)), ("settings", 3), ("instances", ["a"]), ("seed", None)),
+    ],
+)
+def test_a_wrong_type_is_named(model, name, value):
+    with pytest.raises(TypeError, match=f"^{name} must be"):
+        gpusa.schedule(**{"queue": Queue(1, 1), "model": model, "max_batch": 1, name: value})

@@ -31,7 +31,7 @@ def test_json_and_skipped_rows(command, trace):
         "a": 0,
         "b": 1,
     }
-    assert "skipped 4 rows failed" in err and "skipped 1 rows longer than 2048" in err
+    assert "skipped 4 rows failed" in err and "skipped 1 row longer than 2048" in err
 
 
 def test_a_sweep_of_the_demo_with_a_plot(command, tmp_path):

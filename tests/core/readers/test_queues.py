@@ -65,3 +65,23 @@ def test_errors_name_the_place(tmp_path, text, message):
 def test_no_rows_is_an_empty_queue(tmp_path, text):
     (path := tmp_path / "queue").write_text(text)
     assert len(Queue.read(path)) == 0
+
+
+@pytest.mark.parametrize("name", ["deadline_ms", "SLO", "ttft_target", "max_latency_s", "slo_e2e"])
+def test_a_column_that_may_be_an_slo_is_never_passed_over(tmp_path, name):
+    (path := tmp_path / "queue").write_text(f"input_len,output_len,{name}\n1,2,3\n")
+    with pytest.raises(ValueError, match=f"column {name} looks like an SLO"):
+        Queue.read(path)
+
+
+@pytest.mark.parametrize(
+    "text, slos",
+    [
+        ("input_len,output_len,TTFT SLO (s)\n1,2,3\n1,2,\n", [3000, math.inf]),
+        ("input_len,output_len,ttft_ms,slo_class\n1,2,3,tier1\n", [math.inf]),
+        ('{"input_len": [1, 2], "output_len": 3, "slo_ttft_ms": 40}', [40, 40]),
+    ],
+)
+def test_slos_under_other_names_measured_times_and_scalars(tmp_path, text, slos):
+    (path := tmp_path / "queue").write_text(text)
+    assert Queue.read(path).slo_ttft_ms.tolist() == slos
