@@ -12,39 +12,22 @@ import live
 import numpy as np
 import scenarios
 from common import arguments
-from live import servers
+from live import WEIGHT, send_each, servers, unknown_length
 
 from gpusa.cli.shell import print_table, say
-from gpusa.client.replaying import slo_fields
 from gpusa.readers.traces import Trace
 from gpusa.simulation.run import simulate
 
 # The best rival's goodput, from `online.py`.
 RATES = {"bursts": 4.01, "chat": 8.89, "memory": 3.18, "paper": 2.56}
-BUDGETS, WEIGHT, BLOCK = (512, 2048, 8192), 8, 32
+BUDGETS = 512, 2048, 8192
 
 
 def start(stack, folder, s, stock_budget=None):
-    """A hooked server, which is told nothing of the engine, or a stock one with this budget.
-
-    Between a stream's first token and its last the front end sends few events, which spares the
-    CPU and moves neither.
-    """
-    flags = [
-        *("--max-num-seqs", s.slots, "--max-num-batched-tokens", stock_budget or s.budget),
-        *("--block-size", BLOCK, "--num-gpu-blocks-override", s.kv_tokens // BLOCK + 1),
-        *("--stream-interval", 32, "--no-enable-prefix-caching", "--disable-uvicorn-access-log"),
-        *(() if stock_budget else servers.HOOK),
-    ]
-    log, timing = folder / f"{s.name}-{stock_budget}.log", {"model": s.model_file()}
-    settings = {"attainment_weight": WEIGHT}
-    return stack.enter_context(servers.timed_server(folder, log, timing, *flags, gpusa=settings))
-
-
-def unknown_length(arrival):
-    """The request ends by an end-of-sequence token, long before its `max_tokens`."""
-    fields = slo_fields(arrival)["vllm_xargs"] | {"timed_output_len": arrival.output_len}
-    return {"vllm_xargs": fields, "ignore_eos": False, "max_tokens": 16_383 - arrival.input_len}
+    """Between a stream's first token and its last the front end sends few events, which spares the
+    CPU and moves neither."""
+    flags = "--stream-interval", 32, "--no-enable-prefix-caching"
+    return live.start(stack, folder, s, stock_budget, *flags)
 
 
 def load_of(s, factor, seconds):
@@ -76,7 +59,7 @@ def under_load(cases, kinds, seconds):
 
     best = {s: max(budgets(s), key=partial(stock, s, 1)) for s in cases}
     keys, reports = [(s, kind) for s in cases for kind in kinds], {}
-    with live.workshop(layers=1, hidden=128) as (stack, folder):
+    with live.workshop() as (stack, folder):
         started = [start(stack, folder, s, None if k == "hook" else best[s]) for s, k in keys]
         for server, (_, kind) in zip(started, keys, strict=True):
             server.ready().planning() if kind == "hook" else server.ready()
@@ -104,26 +87,23 @@ def under_load(cases, kinds, seconds):
     print(f"{fallbacks:.0f} fallbacks")
 
 
-async def send_each(loads, extra, endpoints):
-    pairs = zip(endpoints, loads, strict=True)
-    return await asyncio.gather(*(live.replay([one], load, extra) for one, load in pairs))
-
-
 def no_slo(arrival):
     return unknown_length(arrival) | {"vllm_xargs": {"timed_output_len": arrival.output_len}}
 
 
 def compare(pair, s):
     """Light load, saturation with no SLOs, and a short prompt behind a long one."""
-    light, burst = s.load(1, s.skips[0], 30)[0], s.load(1e3, s.skips[0], 500)[0]
+    light = s.load(1, s.skips[0], 30)[0]
     stock, hook = live.using(pair, partial(send_each, [light] * 2, unknown_length))
     print(f"light load: mean latency {hook['mean_e2e_ms'] / stock['mean_e2e_ms']:.3f} of stock's")
-    stock, hook = live.using(pair, partial(send_each, [burst] * 2, no_slo))
-    print(f"saturation: throughput {stock['seconds'] / hook['seconds']:.3f} of stock's")
+    for count in (500, 1500):
+        burst = s.load(1e3, s.skips[0], count)[0]
+        stock, hook = live.using(pair, partial(send_each, [burst] * 2, no_slo))
+        print(f"{count} at once: throughput {stock['seconds'] / hook['seconds']:.3f} of stock's")
 
     async def overtake(endpoints):
         long = asyncio.create_task(endpoints[0].complete(8000, 2))
-        await asyncio.sleep(0.1)
+        await asyncio.sleep(0.03)
         short = await endpoints[0].complete(30, 2, vllm_xargs={"slo_ttft_ms": 400})
         await long
         return short.ttft_ms
@@ -165,7 +145,7 @@ if __name__ == "__main__":
     if kinds := [kind for kind in ("hook", "stock") if kind in parts]:
         under_load([cases[name] for name in options.scenarios.split(",")], kinds, options.seconds)
     if "compare" in parts:
-        with live.workshop(layers=1, hidden=128) as (stack, folder):
+        with live.workshop() as (stack, folder):
             chat = cases["chat"]
             pair = start(stack, folder, chat, chat.budget), start(stack, folder, chat)
             compare([pair[0].ready(), pair[1].ready().planning()], chat)

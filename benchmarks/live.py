@@ -1,55 +1,43 @@
-"""What the live benchmarks share: a tiny model on real CPU servers, and a scaled Azure mix."""
+"""What the live benchmarks share: real vLLM servers at a GPU's speed, and loads to send them."""
 
 import asyncio
 import contextlib
 import sys
 import tempfile
 from pathlib import Path
-from statistics import median
 
-from common import azure_mix
-
-from gpusa.cli.shell import print_table, say
 from gpusa.client.endpoint import connect
 from gpusa.client.replaying import replay, slo_fields
-from gpusa.online import Slo
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import servers
 
-# Lengths and the token budget are a quarter of those simulated.
-SCALE, SLOTS, TOKEN_BUDGET = 4, 128, 512
-LIMITS = "--max-num-seqs", SLOTS, "--max-num-batched-tokens", TOKEN_BUDGET
-# Requests a second in the simulations: what the preset serves, and overload.
-PRESET_CAPACITY, PRESET_RATE = 5, 7
+BLOCK, WEIGHT = 32, 8
 
 
 @contextlib.contextmanager
-def workshop(**shape):
+def workshop():
     """(an ExitStack for servers, a folder that holds the model)."""
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
-        yield stack, servers.save_model(Path(folder), **shape)
+        yield stack, servers.save_model(Path(folder), layers=1, hidden=128)
 
 
-def start_vllm(stack, folder, name, *flags, **environment):
-    log = folder / f"{name}.log"
-    return stack.enter_context(
-        servers.vllm_server(folder, log, *LIMITS, "--dtype", "float32", *flags, **environment)
-    )
-
-
-def scaled_mix(traces, requests, capacity, part, engines=1, rate=PRESET_RATE):
-    """The simulated overload, with the clock sped up to suit engines of this joint capacity."""
-    speed = capacity / engines / PRESET_CAPACITY
-    return [
-        arrival._replace(
-            input_len=-(-arrival.input_len // SCALE),
-            output_len=-(-arrival.output_len // SCALE),
-            slo=Slo(e2e / speed, ttft / speed, tpot * SCALE / speed),
-        )
-        for arrival in azure_mix(traces, requests, rate * speed * engines, part)
-        for e2e, ttft, tpot in [arrival.slo]
+def start(stack, folder, s, stock_budget=None, *more):
+    """A hooked server, which is told nothing of the engine, or a stock one with this budget."""
+    flags = [
+        *("--max-num-seqs", s.slots, "--max-num-batched-tokens", stock_budget or s.budget),
+        *("--block-size", BLOCK, "--num-gpu-blocks-override", s.kv_tokens // BLOCK + 1),
+        *("--disable-uvicorn-access-log", *(() if stock_budget else servers.HOOK), *more),
     ]
+    log, timing = Path(tempfile.mkstemp(".log", dir=folder)[1]), {"model": s.model_file()}
+    settings = {"attainment_weight": WEIGHT}
+    return stack.enter_context(servers.timed_server(folder, log, timing, *flags, gpusa=settings))
+
+
+def unknown_length(arrival):
+    """The request ends by an end-of-sequence token, long before its `max_tokens`."""
+    fields = slo_fields(arrival)["vllm_xargs"] | {"timed_output_len": arrival.output_len}
+    return {"vllm_xargs": fields, "ignore_eos": False, "max_tokens": 16_383 - arrival.input_len}
 
 
 def using(targets, work):
@@ -62,44 +50,7 @@ def using(targets, work):
     return asyncio.run(run())
 
 
-def send(targets, arrivals, extra=slo_fields):
-    return using(targets, lambda endpoints: replay(endpoints, arrivals, extra))
-
-
-def capacity(targets, traces):
-    """Requests a second when all arrive at once: the better of two tries."""
-    burst = scaled_mix(traces, 400, PRESET_CAPACITY, 10, rate=1000)
-    found = 400 / min(send(targets, burst)["seconds"] for _ in range(2))
-    say(f"capacity is {found:.1f} req/s")
-    return found
-
-
-def say_run(run):
-    say(", ".join(f"{name}: {r['attainment']:.2f}, G {r['g']:.4f}" for name, r in run.items()))
-
-
-def print_runs(runs, base):
-    """`runs` has a {name: report} for each paired run."""
-
-    def over_base(name, key):
-        ratios = [run[name][key] / run[base][key] for run in runs]
-        return f"{median(ratios):.2f} ({', '.join(f'{ratio:.2f}' for ratio in ratios)})"
-
-    print_table(
-        [
-            "",
-            "attainment",
-            f"attainment / {base}: median (runs)",
-            f"G / {base}: median (runs)",
-            "finished",
-        ],
-        (
-            [
-                name,
-                ", ".join(f"{run[name]['attainment']:.2f}" for run in runs),
-                *(over_base(name, key) for key in ("attainment", "g")),
-                sum(run[name]["finished"] for run in runs),
-            ]
-            for name in runs[0]
-        ),
-    )
+async def send_each(loads, extra, endpoints):
+    """Side by side: a timed server sleeps through most of each step."""
+    pairs = zip(endpoints, loads, strict=True)
+    return await asyncio.gather(*(replay([one], load, extra) for one, load in pairs))

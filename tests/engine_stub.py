@@ -1,6 +1,7 @@
 """A scripted OpenAI-style backend, for the faults that a real engine will not make on demand."""
 
 import asyncio
+import contextlib
 import json
 import threading
 
@@ -9,21 +10,30 @@ from servers import free_port
 
 
 class Stub:
-    """Streams `max_tokens` events. A prompt that starts with "hold" stops after the first, until
-    `release` is set."""
+    """Streams `max_tokens` events. A prompt that starts with "hold" stops after the first until
+    `release` is set, one with "mute" before it, and one with "poison" gets a 500."""
 
     def __init__(self):
-        self.port, self.seen, self.active = free_port(), [], 0
+        self.port, self.seen, self.others, self.active = free_port(), [], [], 0
         self.url, self.release = f"http://127.0.0.1:{self.port}", threading.Event()
+        self.models, self.hooked, self.stored = ["stub"], False, set()
+        self.fault = None  # "status", "event" or "drop", for every completion
+        self.health_seconds = self.prefill_seconds = self.token_seconds = 0
+        self.one_at_a_time, self.most_active = None, 0  # a lock on prefills
         self._loop = asyncio.new_event_loop()
         threading.Thread(target=self._loop.run_forever, daemon=True).start()
         self.start()
 
     def start(self):
-        app = web.Application()
-        app.router.add_get("/health", self._models)
+        app = web.Application(client_max_size=1 << 24)
+        app.router.add_get("/health", self._health)
+        app.router.add_get("/metrics", self._metrics)
         app.router.add_get("/v1/models", self._models)
         app.router.add_post("/v1/completions", self._complete)
+        app.router.add_post("/v1/chat/completions", self._complete)
+        app.router.add_post("/v1/responses", self._respond)
+        app.router.add_get("/v1/responses/{id}", self._recall)
+        app.router.add_route("*", "/{path:.*}", self._other)
         self._runner = web.AppRunner(app, handler_cancellation=True, shutdown_timeout=0.01)
         self._call(self._runner.setup())
         self._call(self._listen())
@@ -45,34 +55,79 @@ class Stub:
     async def _listen(self):
         await web.TCPSite(self._runner, "127.0.0.1", self.port).start()
 
+    async def _health(self, _):
+        await asyncio.sleep(self.health_seconds)
+        return web.Response()
+
+    async def _metrics(self, _):
+        return web.Response(text="up 1\n" + 'gpusa_limit{engine="0"} 4\n' * self.hooked)
+
     async def _models(self, _):
-        return web.json_response({"data": [{"id": "stub"}]})
+        return web.json_response({"data": [{"id": name} for name in self.models]})
+
+    async def _other(self, request):
+        self.others.append((request.method, request.path_qs, await request.read()))
+        return web.json_response({}, headers={"Access-Control-Allow-Origin": "*"})
+
+    async def _respond(self, request):
+        earlier = (await request.json()).get("previous_response_id")
+        if earlier and earlier not in self.stored:
+            return _error(404, "no such response")
+        self.stored.add(name := f"resp_{self.port}_{len(self.stored)}")
+        return web.json_response({"object": "response", "id": name})
+
+    async def _recall(self, request):
+        name = request.match_info["id"]
+        return web.json_response({"id": name}) if name in self.stored else _error(404, "absent")
 
     async def _complete(self, request):
         body = await request.json()
         self.seen.append((request.headers, body))
-        if body.get("model") == "absent":
-            return web.json_response({"error": {"message": "no such model"}}, status=404)
-        count, response = (
-            body["max_tokens"],
-            web.StreamResponse(headers={"Content-Type": "text/event-stream"}),
-        )
+        prompt = str(body.get("prompt"))
+        if body.get("model", self.models[0]) not in self.models:
+            return _error(404, "no such model")
+        if body["max_tokens"] < 1:
+            return _error(400, "max_tokens must be at least 1")
+        if self.fault == "drop":
+            request.transport.abort()
+        if self.fault == "event":
+            failure = b"data: " + _error(500, "broken").body + b"\n\n"
+            return web.Response(body=failure, content_type="text/event-stream")
+        if self.fault or prompt.startswith("poison"):
+            return _error(500, "broken")
         self.active += 1
+        self.most_active = max(self.most_active, self.active)
         try:
-            if body.get("stream"):
-                await response.prepare(request)
-                await response.write(self.event(0, count == 1) + b"data: ")  # ends mid-event
-            while body["prompt"].startswith("hold") and not self.release.is_set():
-                await asyncio.sleep(0.01)
-            if not body.get("stream"):
-                return web.json_response(
-                    {"choices": [{"text": "done"}], "usage": {"completion_tokens": count}}
-                )
-            rest = (
-                b"".join(self.event(k, k == count - 1) for k in range(1, count))
-                + b"data: [DONE]\n\n"
-            )
-            await response.write(rest.removeprefix(b"data: "))
-            return response
+            return await self._generate(request, body, prompt)
         finally:
             self.active -= 1
+
+    async def _generate(self, request, body, prompt):
+        async def wait_if(word):
+            while prompt.startswith(word) and not self.release.is_set():
+                await asyncio.sleep(0.01)
+
+        count = body["max_tokens"]
+        async with self.one_at_a_time or contextlib.nullcontext():
+            await asyncio.sleep(self.prefill_seconds)
+        await wait_if("mute")
+        if not body.get("stream"):
+            await wait_if("hold")
+            usage = {"completion_tokens": count}
+            return web.json_response({"choices": [{"text": "done"}], "usage": usage})
+        response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
+        await response.prepare(request)
+        await response.write(self.event(0, count == 1) + b"data: ")  # ends mid-event
+        await wait_if("hold")
+        rest = [*(self.event(k, k == count - 1) for k in range(1, count)), b"data: [DONE]\n\n"]
+        for event in (rest[0].removeprefix(b"data: "), *rest[1:]):
+            await asyncio.sleep(self.token_seconds)
+            await response.write(event)
+        return response
+
+
+WHOLE = b"".join(Stub.event(k, k == 2) for k in range(3)) + b"data: [DONE]\n\n"
+
+
+def _error(status, message):
+    return web.json_response({"error": {"message": message, "code": status}}, status=status)

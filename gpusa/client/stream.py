@@ -1,11 +1,20 @@
-"""Reading an OpenAI-style event stream, as vLLM and LMDeploy send it."""
+"""Reading a server's event stream: OpenAI's completions, chat and responses, or Anthropic's."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-from pydantic_core import from_json  # faster than `json`, and a gateway reads every token
+from pydantic_core import from_json  # faster than `json`
 
 MAX_EVENT_BYTES = 16 << 20
+TAIL = 6  # pieces at a stream's end that may hold its finish, its usage or an error
+_ENDS = "response.completed", "response.incomplete", "message_stop"
+_CLIENTS_FAULT = "invalid_request_error", "BadRequestError"
+
+
+class Usage(NamedTuple):
+    chunks: int
+    completion_tokens: int | None
 
 
 @dataclass
@@ -17,11 +26,33 @@ class Stream:
     completion_tokens: int | None = None
     finished: bool = False
     error: str | None = None
+    error_status: int | None = None  # the HTTP status that the error stands for
+    response_id: str | None = None  # under which the server may have stored the response
     rest: bytes = b""  # the start of an event that has yet to end
+    _skimmed: deque[bytes] = field(default_factory=lambda: deque(maxlen=TAIL))
 
     @property
     def tokens(self) -> int:
         return self.completion_tokens or self.chunks
+
+    def usage(self) -> Usage:
+        return Usage(self.chunks, self.completion_tokens)
+
+    def skim(self, data: bytes) -> bytes:
+        """As `feed`, but after the first token, events are only counted until `close`."""
+        if self.rest or not (self.chunks and data.endswith(b"\n\n")):
+            return self.feed(data)
+        self.chunks += data.count(b"\n\n")
+        self._skimmed.append(data)
+        return data
+
+    def close(self) -> None:
+        """Read the last of what was skimmed."""
+        tail, rest, self.rest = b"".join(self._skimmed), self.rest, b""
+        self._skimmed.clear()
+        self.chunks -= tail.count(b"\n\n")
+        self.feed(tail + rest + b"\n\n")
+        self.rest = rest
 
     def feed(self, data: bytes) -> bytes:
         """Returns the bytes of the events that are now whole."""
@@ -41,12 +72,19 @@ class Stream:
             return
         try:
             self._take(from_json(payload))
-        except (AttributeError, OverflowError, RecursionError, TypeError, ValueError):
+        except (ArithmeticError, AttributeError, KeyError, RecursionError, TypeError, ValueError):
             return
 
     def _take(self, event: Any) -> None:
-        if error := event.get("error") or (event.get("object") == "error" and event):
-            self.error = str(error.get("message", error) if isinstance(error, dict) else error)
+        kind, inner = event.get("type") or "", event.get("response") or event.get("message")
+        whole = inner if isinstance(inner, dict) else event
+        if error := whole.get("error") or ("error" in (kind, event.get("object")) and event):
+            details = error if isinstance(error, dict) else {"message": error}
+            code, own = details.get("code"), details.get("type") in _CLIENTS_FAULT
+            self.error = str(details.get("message", error))
+            self.error_status = code if isinstance(code, int) else 400 if own else 500
+        self.chunks += kind.endswith(".delta") or kind == "content_block_delta"
+        self.finished |= kind in _ENDS
         for choice in event.get("choices") or ():
             # A chat stream opens with an event that holds only the role.
             delta = choice.get("delta") or {}
@@ -54,7 +92,11 @@ class Stream:
             reason = choice.get("finish_reason")
             self.finished |= reason is not None
             if reason in ("error", "abort"):
-                self.error = f"the server ended the request with {reason!r}"
-        if usage := event.get("usage"):
-            self.prompt_tokens = int(usage.get("prompt_tokens") or 0) or None
-            self.completion_tokens = int(usage.get("completion_tokens") or 0) or None
+                self.error, self.error_status = f"the server ended the request with {reason!r}", 500
+        if whole.get("object") == "response":
+            self.response_id = str(whole["id"])
+        if usage := whole.get("usage"):
+            prompt = usage.get("prompt_tokens") or usage.get("input_tokens")
+            output = usage.get("completion_tokens") or usage.get("output_tokens")
+            self.prompt_tokens = int(prompt or self.prompt_tokens or 0) or None
+            self.completion_tokens = int(output or 0) or None

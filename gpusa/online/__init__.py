@@ -7,6 +7,7 @@ These names are the face that the simulator, the vLLM hook and the gateway use. 
 `gpusa.Planner`, so there is no `__all__`.
 """
 
+from gpusa.checks import MAX_TOKENS as MAX_TOKENS
 from gpusa.online import assignment as assignment
 from gpusa.online import books as books
 from gpusa.online.annealing import DEFAULT_STEPS as DEFAULT_STEPS
@@ -28,8 +29,10 @@ from gpusa.online.snapshot import Capacity as Capacity
 from gpusa.online.snapshot import Plan as Plan
 from gpusa.online.snapshot import Policy as Policy
 from gpusa.online.snapshot import Snapshot as Snapshot
+from gpusa.online.terms import WAITED_HEADER as WAITED_HEADER
 from gpusa.online.terms import Terms as Terms
 from gpusa.online.terms import from_headers as from_headers
+from gpusa.online.terms import merged as merged
 from gpusa.online.terms import read_terms as read_terms
 from gpusa.online.ticket import Slo as Slo
 from gpusa.online.ticket import Ticket as Ticket

@@ -9,7 +9,7 @@ import numpy as np
 from gpusa_kernels import engine as col
 from gpusa_kernels.cpu import batch as batches
 from gpusa_kernels.cpu.batch import CHUNKED, EVICTED, PROMPTS, STREAMS
-from gpusa_kernels.engine import HOPEFUL, NEVER, RELEGATED, Engine
+from gpusa_kernels.engine import HOPEFUL, NEVER, RELEGATED, Engine, Rule
 
 from gpusa.checks import Array
 from gpusa.online import books, parameters
@@ -149,6 +149,10 @@ class Dispatcher:
         self._kv_tokens = float(min(max(tokens, 1), NEVER))
         self.engine = self.engine._replace(kv_tokens=self._kv_tokens)
 
+    def set_slots(self, slots: int) -> None:
+        self.capacity = self.capacity._replace(slots=slots)
+        self.engine = self.engine._replace(slots=float(slots))
+
     def set_max_chunk(self, tokens: float) -> None:
         """The most that the engine lets one prompt have in a step."""
         self._max_chunk = float(min(tokens, NEVER))
@@ -160,7 +164,7 @@ class Dispatcher:
 
     def decide(self, now_ms: float) -> Decision:
         """The evicted count as evicted from here on; the rest waits for `update`."""
-        books.decide(self.books, self.engine, self.rule, self.guard, float(now_ms))
+        books.decide(self.books, self.engine, self._rule_now(), self.guard, float(now_ms))
         table, chunked, streams = self.books.batch.table, self._rows(CHUNKED), self._rows(STREAMS)
         sizes = table[chunked, batches.CHUNK].astype(np.int64).tolist()
         return Decision(
@@ -234,6 +238,9 @@ class Dispatcher:
         if self.timing.refit() is not self._model:
             self._model, self.engine = self.timing.model, self._engine()
             self.rule = parameters.rule_at(self._point, self.engine)
+
+    def _rule_now(self) -> Rule:
+        return self.rule
 
     def _remove(self, ticket: Ticket, met: bool, latency_ms: float) -> None:
         row, ticket.row, batch = ticket.row, -1, self.books.batch

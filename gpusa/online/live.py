@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 
+from gpusa_kernels.engine import NEVER, SLO_TTFT, Rule
+
 from gpusa import latency
 from gpusa.online.dispatcher import Decision, Dispatcher, Planned
 from gpusa.online.fairness import Shares, Trust
@@ -21,6 +23,8 @@ TIMEOUT_MS = 3000.0  # a plan that takes longer is given up
 RETRY_MS = 1000.0  # after a plan has failed
 REST = 9  # after a plan, the worker leaves the CPU and the GIL alone for this many times as long
 DELIVERY_MS = 10.0  # a busy front end delays tokens unevenly by about this much
+STEPS_AHEAD = 3  # an arrival waits for the step under way, one scheduled ahead, and its own
+SHORT_STEP = 100.0, 2.5  # its prefill: these ms, or this many times a step's fixed cost if more
 
 Job = tuple[Callable[[], Planned], Future[tuple[Planned, float]]]
 
@@ -92,6 +96,16 @@ class LiveDispatcher(Dispatcher):
 
     def close(self) -> None:
         self._jobs.put(None)
+
+    def _rule_now(self) -> Rule:
+        """Steps stay short enough for the tightest TTFT of late. Beside a lone prompt the engine
+        has time to spare, so they stay short for whatever may come."""
+        fixed = self.engine.prefill_fixed + self.engine.per_chunk
+        most = max(SHORT_STEP[0], SHORT_STEP[1] * fixed)
+        if self.prompts > 1:
+            ttfts = self.books.recent[:, SLO_TTFT]
+            most = max(most, ttfts.min(where=ttfts > most, initial=NEVER) / STEPS_AHEAD - fixed)
+        return self.rule._replace(most_ms=min(self.rule.most_ms, float(most)))
 
     def _remove(self, ticket: Ticket, met: bool, latency_ms: float) -> None:
         self._trust.remove(ticket, False)

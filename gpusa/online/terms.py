@@ -10,6 +10,8 @@ from gpusa.online.ticket import DEFAULT_CLASS, Slo
 
 SLO_FIELDS = "slo_e2e_ms", "slo_ttft_ms", "slo_tpot_ms"
 MAX_NAME = 128  # characters of a tenant's name that count
+WAITED_HEADER = "x-gpusa-waited-ms"
+MAX_WAITED_MS = 3.6e6
 # llm-d's, the older names first so that the newer ones win.
 HEADERS = {
     "x-slo-ttft-ms": "slo_ttft_ms",
@@ -17,6 +19,7 @@ HEADERS = {
     "x-llm-d-slo-ttft-ms": "slo_ttft_ms",
     "x-llm-d-slo-tpot-ms": "slo_tpot_ms",
     "x-llm-d-inference-fairness-id": "tenant",
+    WAITED_HEADER: "waited_ms",
 }
 
 
@@ -26,11 +29,17 @@ class Terms(NamedTuple):
     hint: float | None
     malformed: bool  # some value was unusable, and the class's stands in for it
     tenant: str = ""
+    waited_ms: float = 0.0  # on its way here, as in a gateway
 
 
 def from_headers(headers: Mapping[str, str]) -> dict[str, str]:
     """The fields that these lower-case headers stand for."""
     return {field: headers[name] for name, field in HEADERS.items() if name in headers}
+
+
+def merged(headers: Mapping[str, Any], body: Mapping[str, Any]) -> dict[str, Any]:
+    """The body's fields win, but a tenant named in a header is not the client's to change."""
+    return {**headers, **body} | {name: headers[name] for name in ("tenant",) if name in headers}
 
 
 def read_terms(fields: Mapping[str, Any], options: Options) -> Terms:
@@ -49,7 +58,8 @@ def read_terms(fields: Mapping[str, Any], options: Options) -> Terms:
     tenant = fields.get("tenant", "")
     malformed |= not (named := isinstance(tenant, str | int))
     limits = Slo(*(math.inf if ms is None else ms for ms in slo))
-    return Terms(limits, name, hint, malformed, str(tenant)[:MAX_NAME] if named else "")
+    waited_ms = min(_number(fields.get("waited_ms")) or 0, MAX_WAITED_MS) * options.trust_clients
+    return Terms(limits, name, hint, malformed, str(tenant)[:MAX_NAME] if named else "", waited_ms)
 
 
 def _number(given: Any) -> float | None:

@@ -3,32 +3,25 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Callable
-from types import SimpleNamespace
 from typing import Any
 
-import aiohttp
-from prometheus_client import (
-    CONTENT_TYPE_LATEST,
-    CollectorRegistry,
-    Counter,
-    Gauge,
-    generate_latest,
-)
+from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.applications import Starlette
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 from starlette.types import Receive, Scope, Send
 
-from gpusa.client.endpoint import session
-from gpusa.online import merge
+from gpusa.client import session
+from gpusa_gateway import relay, routes
 from gpusa_gateway.config import Backend, Config
-from gpusa_gateway.fleet import PROBE_SECONDS, Fleet, StationLost
-from gpusa_gateway.protocol import Prompts, Refusal, read_ask
-from gpusa_gateway.relay import Relay, end_to_end, unless
+from gpusa_gateway.fleet import Fleet
+from gpusa_gateway.member import FAILURES, SLOW_SECONDS, Member
+from gpusa_gateway.prompts import Estimator
+from gpusa_gateway.protocol import Call, Refusal, forwarded
+from gpusa_gateway.relay import Relay, Reply
+from gpusa_gateway.series import Series
 from gpusa_gateway.station import Station
-
-COMPLETIONS = "/v1/completions", "/v1/chat/completions"
 
 
 class Gateway:
@@ -37,29 +30,28 @@ class Gateway:
     def __init__(
         self, config: Config, make_station: Callable[[Backend], Any] | None = None
     ) -> None:
-        self._config, self._prompts = config, Prompts()
+        self._config, self._estimator, self._series = config, Estimator(), Series()
         self._make_station = make_station or (lambda backend: Station(backend, config.options))
         self._relays: set[Relay] = set()
-        self._registry = CollectorRegistry()
-        self._refused = Counter(
-            "gpusa_gateway_errors",
-            "Errors of the gateway's own.",
-            ["status"],
-            registry=self._registry,
-        )
-        self._up = Gauge(
-            "gpusa_gateway_backend_up", "1 if healthy.", ["engine"], registry=self._registry
-        )
-        Gauge("gpusa_gateway_waiting", "Requests held.", registry=self._registry).set_function(
-            self._waiting
-        )
-        routes = [Route(path, _Completions(self, path), methods=["POST"]) for path in COMPLETIONS]
-        routes += [
+        own = [
             Route("/v1/models", self._models),
+            Route("/v1/models/{name:path}", self._models),
             Route("/health", self._health),
             Route("/metrics", self._metrics),
         ]
-        self.app = Starlette(routes=routes, lifespan=self._lifespan)
+        own_routes = Starlette(routes=own, lifespan=self._lifespan)
+
+        # Raw ASGI: a request must be cancellable while it waits, and each layer costs every token.
+        async def app(scope: Scope, receive: Receive, send: Send) -> None:
+            http = scope["type"] == "http"
+            if http and (
+                kind := routes.kind_of(scope["method"], scope["path"], config.open_routes)
+            ):
+                await self._serve(kind, Request(scope, receive), send)
+            else:
+                await own_routes(scope, receive, send)
+
+        self.app = app
 
     async def open(self) -> None:
         self._client = session(auto_decompress=False)
@@ -75,29 +67,51 @@ class Gateway:
         yield
         await self.close()
 
-    async def complete(self, path: str, request: Request, send: Send) -> None:
+    async def _serve(self, kind: routes.Kind, request: Request, send: Send) -> None:
         try:
-            body = await self._body(request)
-            if self._waiting() >= self._config.max_queue:
-                raise Refusal(429, "the queue is full", retry_after=1)
-            ask, characters = read_ask(body, request.headers, self._config.options, self._prompts)
-            self._relays.add(relay := Relay(self._client, path, request, body, send))
+            target = request.scope["path"], request.scope["query_string"].decode("latin-1")
+            call = Call(kind, request.method, *target, request.headers, await self._body(request))
+            work = self._broadcast if kind is routes.Kind.OPENED else self._relay
             gone = asyncio.ensure_future(_disconnect(request.receive))
             try:
-                await unless(gone, relay.run(self.fleet, ask))
+                await relay.unless(gone, work(call, send))
             finally:
                 gone.cancel()
-                self._relays.discard(relay)
-            if characters and relay.stream.prompt_tokens:
-                self._prompts.observe(characters, relay.stream.prompt_tokens)
         except Refusal as refusal:
-            self._refused.labels(refusal.status).inc()
+            self._series.refused(refusal.status)
             await refusal.response()(request.scope, request.receive, send)
         except ClientDisconnect:
             pass
 
+    async def _relay(self, call: Call, send: Send) -> None:
+        if call.kind is routes.Kind.GENERATION and self._waiting() >= self._config.max_queue:
+            raise Refusal(429, "the queue is full", retry_after=1)
+        call.read(self._config.options, self._estimator)
+        self._relays.add(one := Relay(self._client, self.fleet, call, send))
+        try:
+            await one.run()
+        finally:
+            self._relays.discard(one)
+            if one.stream.prompt_tokens and not call.stored:  # which would count earlier turns too
+                self._estimator.observe(call.model, call.prompt, one.stream.prompt_tokens)
+
+    async def _broadcast(self, call: Call, send: Send) -> None:
+        """The answer is the first failure, if there is one."""
+
+        async def ask(member: Member) -> Reply | None:
+            with contextlib.suppress(*FAILURES):
+                async with relay.request(self._client, member, call) as response:
+                    return Reply.of(response, await response.read(), None)
+            return None
+
+        members = self.fleet.members
+        replies = dict(zip(members, await asyncio.gather(*map(ask, members)), strict=True))
+        if missed := [member.url for member, reply in replies.items() if not reply]:
+            raise Refusal(502, f"no answer from {', '.join(missed)}; the others had the request")
+        await max(filter(None, replies.values()), key=lambda reply: reply.status >= 400).send(send)
+
     def _waiting(self) -> int:
-        return sum(relay.waiting for relay in self._relays)
+        return sum(one.waiting for one in self._relays)
 
     async def _body(self, request: Request) -> bytes:
         limit, body = self._config.max_body_bytes, bytearray()
@@ -112,47 +126,45 @@ class Gateway:
         raise Refusal(413, f"the body is over the limit of {limit} bytes")
 
     async def _models(self, request: Request) -> Response:
-        """The backends serve the same models, so the first that answers speaks for all."""
-        options: dict[str, Any] = {
-            "allow_redirects": False,
-            "timeout": aiohttp.ClientTimeout(PROBE_SECONDS),
-        }
-        for member in sorted(self.fleet.members, key=lambda member: not member.up):
-            with contextlib.suppress(aiohttp.ClientError, TimeoutError):
-                headers = [*end_to_end(request.headers.items()), ("Accept-Encoding", "identity")]
-                async with self._client.get(
-                    f"{member.url}/v1/models", headers=headers, **options
-                ) as reply:
-                    if reply.status < 500:
-                        return Response(
-                            await reply.read(), reply.status, media_type=reply.content_type
-                        )
-        return Refusal(503, "no backend is available", retry_after=1).response()
+        """The union of the backends' lists."""
+        models: dict[str, Any] = {}
+        refusals: list[Response] = []
+        shown: dict[str, str] = {}
+
+        async def ask(member: Member) -> list[Any]:
+            with contextlib.suppress(*FAILURES, LookupError, TypeError, ValueError):
+                headers = forwarded(request.headers.items())
+                async with member.get("/v1/models", SLOW_SECONDS, headers) as reply:
+                    shown.update((k, v) for k, v in reply.headers.items() if _is_cors(k))
+                    if 400 <= reply.status < 500:
+                        body = await reply.read()
+                        refusals.append(Response(body, reply.status, shown, reply.content_type))
+                    return [(str(model["id"]), model) for model in (await reply.json())["data"]]
+            return []
+
+        members = self.fleet.members
+        for listed in await asyncio.gather(*map(ask, [m for m in members if m.healthy] or members)):
+            models |= {name: model for name, model in listed if name not in models}
+        if not models:
+            return [*refusals, Refusal(503, "no backend is available", 1).response()][0]
+        if (name := request.path_params.get("name")) is None:
+            return JSONResponse({"object": "list", "data": list(models.values())}, headers=shown)
+        if name not in models:
+            return Refusal(404, "no backend serves this model").response()
+        return JSONResponse(models[name], headers=shown)
 
     async def _health(self, _: Request) -> Response:
-        backends = {member.url: member.up for member in self.fleet.members}
-        return JSONResponse({"backends": backends}, 200 if any(backends.values()) else 503)
+        members = self.fleet.members
+        status = 200 if any(member.up for member in members) else 503
+        return JSONResponse({"backends": {m.url: m.healthy for m in members}}, status)
 
     async def _metrics(self, _: Request) -> Response:
-        families = []
-        for member in self.fleet.members:
-            self._up.labels(member.url).set(member.up)
-            with contextlib.suppress(StationLost):
-                families += await member.station.series()
-        collector: Any = SimpleNamespace(
-            collect=lambda: merge([*families, *self._registry.collect()])
-        )
-        return Response(generate_latest(collector), media_type=CONTENT_TYPE_LATEST)
+        text = await self._series.text(self.fleet.members, self._waiting())
+        return Response(text, media_type=CONTENT_TYPE_LATEST)
 
 
-class _Completions:
-    """A raw ASGI endpoint: a request must be cancellable while it waits, before any response."""
-
-    def __init__(self, gateway: Gateway, path: str) -> None:
-        self._gateway, self._path = gateway, path
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        await self._gateway.complete(self._path, Request(scope, receive), send)
+def _is_cors(header: str) -> bool:
+    return header.lower().startswith("access-control-")
 
 
 async def _disconnect(receive: Receive) -> None:

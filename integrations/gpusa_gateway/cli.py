@@ -6,6 +6,7 @@ import logging
 import math
 import os
 from collections.abc import Sequence
+from typing import Any
 
 from gpusa import checks, latency
 from gpusa.cli import options as flags
@@ -27,9 +28,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     add("--port", type=int, default=8080)
     add(
         "--max-num-seqs",
-        default="128",
         metavar="N[,N...]",
-        help="as the engines are set (default: 128)",
+        help="as the engines are set (default: 128, or as many as one is seen to stream at once)",
     )
     add("--max-num-batched-tokens", default="2048", metavar="N[,N...]", help="default: 2048")
     add(
@@ -40,6 +40,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
     add("--max-body-bytes", type=int, default=Config.max_body_bytes, metavar="N", help="then 413")
     add("--health-seconds", type=float, default=Config.health_seconds, metavar="S")
     add("--drain-seconds", type=float, default=Config.drain_seconds, metavar="S")
+    for name, text in (
+        ("silence", "with no sign of life, after which a backend's requests are ended"),
+        ("keep_alive", "that a client's idle connection stays open"),
+    ):
+        default, flag = getattr(Config, f"{name}_seconds"), f"--{name.replace('_', '-')}-seconds"
+        add(flag, type=float, default=default, metavar="S", help=f"{text} (default: {default:g})")
+    add(
+        "--open-route",
+        action="append",
+        default=[],
+        metavar="PATH",
+        help="also serve this route of the engines, by sending it to all of them",
+    )
     add(
         "--ray",
         nargs="?",
@@ -53,7 +66,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _serve(options: argparse.Namespace) -> None:
-    for module in ("uvicorn", "starlette", "prometheus_client", *(["ray"] if options.ray else [])):
+    needed = "uvicorn", "starlette", "prometheus_client", "cachetools"
+    for module in (*needed, *(["ray"] if options.ray else [])):
         if importlib.util.find_spec(module) is None:
             extra = "ray" if options.ray else "gateway"
             raise ValueError(
@@ -89,24 +103,23 @@ def _serve(options: argparse.Namespace) -> None:
             port=port,
             access_log=False,
             timeout_graceful_shutdown=drain,
+            timeout_keep_alive=math.ceil(config.keep_alive_seconds),
         )
 
 
 def _config(options: argparse.Namespace) -> Config:
-    def each(flag: str, text: str) -> list[int]:
-        values = flags.whole_numbers(flag, text, 10**12)
+    def each(flag: str, text: str | None, default: float | None = None) -> list[Any]:
+        values = [default] if text is None else flags.whole_numbers(flag, text, 10**12)
         if len(values) not in (1, len(options.urls)):
             raise ValueError(f"{flag} has {len(values)} values for {len(options.urls)} backends")
-        return values * (len(options.urls) // len(values))
+        return [*values] * (len(options.urls) // len(values))
 
     backends = map(
         Backend,
         options.urls,
         each("--max-num-seqs", options.max_num_seqs),
         each("--max-num-batched-tokens", options.max_num_batched_tokens),
-        each("--kv-tokens", options.kv_tokens)
-        if options.kv_tokens
-        else [math.inf] * len(options.urls),
+        each("--kv-tokens", options.kv_tokens or None, math.inf),
     )
     return Config(
         tuple(backends),
@@ -116,4 +129,7 @@ def _config(options: argparse.Namespace) -> Config:
         options.max_body_bytes,
         options.health_seconds,
         options.drain_seconds,
+        options.silence_seconds,
+        options.keep_alive_seconds,
+        tuple(options.open_route),
     )

@@ -1,112 +1,119 @@
-"""The backends: which are up, and which takes each request."""
+"""Which backend takes each request."""
 
 import asyncio
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import aiohttp
+from cachetools import LRUCache
 
 from gpusa.online import Load, Router
+from gpusa_gateway.affinity import Conversations, cached_share
 from gpusa_gateway.config import Backend, Config
-from gpusa_gateway.protocol import Ask, Refusal
-from gpusa_gateway.station import log
+from gpusa_gateway.member import Member
+from gpusa_gateway.protocol import Ask, Call, Refusal, forwarded
+from gpusa_gateway.routes import Kind
+from gpusa_gateway.station import Quote, StationLost
 
-PROBE_SECONDS = 5.0
-RESTART_POLLS = 120
-PATIENCE = 3  # probes in a row that may time out, since a loaded engine can be slow to answer
-
-
-class StationLost(Exception):
-    """A station that lives in another process has died, and its queue with it."""
-
-
-class Member:
-    """A backend with its station.
-
-    `lost` is done once it is down, and its waiting requests then move. Those in flight are cut
-    only once `hung` is done: a backend that refuses connections may still be finishing them.
-    """
-
-    def __init__(self, backend: Backend, station: Any) -> None:
-        self.url, self.station = backend.url, station
-        self.assigned = 0  # requests so far
-        self.lost: asyncio.Future[None] = asyncio.Future()
-        self.hung: asyncio.Future[None] = asyncio.Future()
-
-    @property
-    def up(self) -> bool:
-        return not self.lost.done()
-
-    def mark(self, up: bool, hung: bool = False) -> None:
-        if hung:
-            self.hung.set_result(None)
-            self.hung = asyncio.Future()
-        if up != self.up:
-            log.warning("backend %s is %s", self.url, "up again" if up else "down")
-            if up:
-                self.lost = asyncio.Future()
-            else:
-                self.lost.set_result(None)
+RESTART_SECONDS, POLL_SECONDS = 60.0, 0.5  # for stations that are all restarting
+LISTING_SECONDS = 1.0  # that a request waits to hear who serves its model
+STORED_RESPONSES = 100_000  # whose backend is remembered; for older ones, each is asked
 
 
 class Fleet:
     def __init__(
         self, config: Config, client: aiohttp.ClientSession, make_station: Callable[[Backend], Any]
     ) -> None:
-        self.members = [Member(backend, make_station(backend)) for backend in config.backends]
-        self._router, self._client = Router(config.assign), client
-        self._watchers = [
-            asyncio.create_task(self._watch(m, config.health_seconds)) for m in self.members
-        ]
+        self.members = [Member(b, make_station(b), client) for b in config.backends]
+        self.stored: LRUCache[str, Member] = LRUCache(STORED_RESPONSES)
+        self._router, self._by_work = Router(config.assign), config.assign == "work"
+        self._conversations = Conversations()
+        self._watchers = [asyncio.create_task(member.watch(config)) for member in self.members]
 
-    async def choose(self, ask: Ask) -> Member:
-        """If backends are up but all their stations are restarting, this waits a while."""
-        for _ in range(RESTART_POLLS):
-            loads = await self._loads(ask)
-            if any(loads):
-                try:
-                    member = self.members[self._router.choose(loads)]
-                except ValueError as error:
-                    raise Refusal(400, str(error)) from None
-                member.assigned += 1
-                return member
-            if not any(member.up for member in self.members):
-                break
-            await asyncio.sleep(0.5)
-        raise Refusal(503, "no backend is available", retry_after=1)
+    async def candidates(self, call: Call, tried: Collection[Member]) -> list[Member]:
+        """Those that are up and could serve it: the healthy, or if there are none, the others."""
+        home = self.stored.get(call.stored or "")
+        able = [home] if home else await self._serving(call)
+        able = [member for member in able if member.up and member not in tried]
+        if call.kind is not Kind.LOOKUP and (due := [m for m in able if m.on_trial]):
+            due[0].begin_trial()
+            return due[:1]
+        return [member for member in able if member.healthy] or able
+
+    async def choose(self, call: Call, among: list[Member]) -> tuple[Member, Ask | None]:
+        """(one of `among`, the request as that one's station is to see it)."""
+        if call.ask is None:
+            member, ask = min(among, key=lambda member: (member.active, member.assigned)), None
+        else:
+            member, ask = await self._cheapest(call, call.ask, among)
+            member.prefixes.add(call.prompt)
+        member.assigned += 1
+        return member, ask
 
     async def close(self) -> None:
         for watcher in self._watchers:
             watcher.cancel()
         for member in self.members:
-            with contextlib.suppress(StationLost):
-                await member.station.close()
+            member.station.close()
 
-    async def _loads(self, ask: Ask) -> list[Load | None]:
-        before = [member.assigned for member in self.members]
-        answers = [member.station.load(ask) for member in self.members]  # all asked, then awaited
-        loads: list[Load | None] = [None] * len(answers)
-        for k, answer in enumerate(answers):
-            with contextlib.suppress(StationLost):
-                loads[k] = await answer
-        # Others were assigned while remote stations answered; a burst must not all go one way.
-        return [
-            load.plus(member.assigned - seen) if load and member.up else None
-            for member, load, seen in zip(self.members, loads, before, strict=True)
+    async def _serving(self, call: Call) -> list[Member]:
+        """A model that nobody lists may be an alias, so a backend gets to judge it."""
+
+        def listed() -> list[Member]:
+            return [member for member in self.members if call.model in (member.models or ())]
+
+        if call.model is None or len(self.members) == 1:
+            return self.members
+        headers = [pair for pair in forwarded(call.headers.items()) if pair[0] != "content-type"]
+        tasks = [task for member in self.members if (task := member.listing(headers))]
+        if tasks and not any(member.up for member in listed()):
+            await asyncio.wait(tasks, timeout=LISTING_SECONDS)
+        unknown = [member for member in self.members if member.models is None]
+        return listed() + unknown or self.members
+
+    async def _cheapest(self, call: Call, ask: Ask, among: list[Member]) -> tuple[Member, Ask]:
+        depths = [member.prefixes.depth(call.prompt) for member in among]
+        cached = [int(ask.input_len * cached_share(call.prompt, depth)) for depth in depths]
+        asks = [
+            ask._replace(cached=min(tokens, ask.input_len - 1), hooked=member.hooked)
+            for member, tokens in zip(among, cached, strict=True)
         ]
+        quotes = await _quotes(among, asks)
+        if self._by_work:
+            homes = self._conversations.homes(call.prompt, depths)
+            quotes = {k: quotes[k] for k in homes if k in quotes and quotes[k].in_time} or quotes
 
-    async def _watch(self, member: Member, seconds: float) -> None:
-        timeout, silent = aiohttp.ClientTimeout(PROBE_SECONDS), 0
-        while True:
-            try:
-                async with self._client.get(
-                    f"{member.url}/health", timeout=timeout, allow_redirects=False
-                ) as reply:
-                    member.mark(reply.status < 500)  # a server without the route is up all the same
-                    silent = 0
-            except (aiohttp.ClientError, TimeoutError) as error:
-                silent += 1
-                if silent >= PATIENCE or isinstance(error, aiohttp.ClientConnectorError):
-                    member.mark(False, hung=silent >= PATIENCE and isinstance(error, TimeoutError))
-            await asyncio.sleep(seconds)
+        largest = max(quote.load.kv_tokens for quote in quotes.values())
+        timed = all(quote.timed for quote in quotes.values())
+        loads: dict[Member, Load] = {}
+        for k, (load, *_) in quotes.items():
+            # Until every speed is known, counts are fairer. Only an exact size can be too large.
+            loads[among[k]] = load._replace(
+                work_ms=load.work_ms if timed else load.requests,
+                tokens=load.tokens if call.prompt.exact else min(load.tokens, largest),
+            )
+        try:
+            member = self.members[self._router.choose([loads.get(m) for m in self.members])]
+        except ValueError as error:
+            raise Refusal(400, str(error)) from None
+        return member, asks[among.index(member)]
+
+
+async def _quotes(members: list[Member], asks: list[Ask]) -> dict[int, Quote]:
+    """By place in `members`, from those whose stations answer."""
+    for _ in range(int(RESTART_SECONDS / POLL_SECONDS)):
+        before = [member.assigned for member in members]
+        answers = [member.station.quote(ask) for member, ask in zip(members, asks, strict=True)]
+        quotes: dict[int, Quote] = {}
+        for k, answer in enumerate(answers):  # all asked, then awaited
+            with contextlib.suppress(StationLost):
+                quotes[k] = await answer
+        if quotes:
+            # Others were assigned while remote stations answered; a burst must not all go one way.
+            return {
+                k: quote._replace(load=quote.load.plus(members[k].assigned - before[k]))
+                for k, quote in quotes.items()
+            }
+        await asyncio.sleep(POLL_SECONDS)
+    raise Refusal(503, "no backend is available", retry_after=1)

@@ -2,103 +2,143 @@
 
 import json
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from starlette.responses import JSONResponse
 
-from gpusa.checks import MAX_TOKENS
-from gpusa.online import Options, Terms, from_headers, read_terms
+from gpusa.online import MAX_TOKENS, WAITED_HEADER, Options, Terms, from_headers, merged, read_terms
+from gpusa_gateway import routes
+from gpusa_gateway.prompts import Estimator, Prompt, measure
+from gpusa_gateway.routes import Kind
 
+MOST_SEQUENCES = 256  # of one request that are counted
 _TYPES = {400: "invalid_request_error", 413: "invalid_request_error", 429: "rate_limit_error"}
+_FORM_MODEL = re.compile(rb'name="model"\r\n(?:[^\r\n]+\r\n)*\r\n([^\r\n]{1,256})\r\n')
+# These describe one connection or one encoding of the body, so each side sets its own.
+HOP_HEADERS = frozenset(
+    {
+        *("accept-encoding", "connection", "content-length", "date", "expect", "host"),
+        *("keep-alive", "proxy-authenticate", "proxy-authorization", "server", "te", "trailer"),
+        *("transfer-encoding", "upgrade"),
+    }
+)
+
+
+def forwarded(headers: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:
+    kept = [(name, value) for name, value in headers if name.lower() not in HOP_HEADERS]
+    return [*kept, ("Accept-Encoding", "identity")]
 
 
 class Refusal(Exception):
-    """An error for the client, in OpenAI's form."""
+    """An error for the client, in a form that OpenAI's and Anthropic's clients both read."""
 
     def __init__(self, status: int, message: str, retry_after: int | None = None) -> None:
         super().__init__(message)
         self.status, self._retry_after = status, retry_after
-        self._body = {
-            "error": {
-                "message": message,
-                "type": _TYPES.get(status, "server_error"),
-                "code": status,
-            }
-        }
+        error = {"message": message, "type": _TYPES.get(status, "server_error"), "code": status}
+        self._body = {"type": "error", "error": error}
 
     def response(self) -> JSONResponse:
         headers = {"Retry-After": str(self._retry_after)} if self._retry_after else None
         return JSONResponse(self._body, self.status, headers)
 
-    def event(self) -> bytes:
-        return f"data: {json.dumps(self._body)}\n\n".encode()
+    def event(self, named: bool) -> bytes:
+        return b"event: error\n" * named + f"data: {json.dumps(self._body)}\n\n".encode()
 
 
 class Ask(NamedTuple):
-    """A request without its content. This is all that a queue ever sees of it."""
+    """A generation request without its content. This is all that a queue ever sees of it."""
 
     terms: Terms
     input_len: int
     max_tokens: float
     streams: bool
+    priority: int = 0
+    sequences: int = 1  # prompts times choices
+    cached: int = 0  # tokens of the prompt that the backend is thought to have
     waited_ms: float = 0.0
+    hooked: bool = False  # the backend plans for itself
 
 
-class Prompts:
-    """Estimates prompt lengths with no tokenizer, from the counts that backends report."""
+@dataclass
+class Call:
+    """A client's request."""
 
-    def __init__(self) -> None:
-        self._characters, self._tokens = 400.0, 100.0
+    kind: Kind
+    method: str
+    path: str
+    query: str
+    headers: Mapping[str, str]
+    body: bytes
+    document: dict[str, Any] = field(default_factory=dict)
+    model: str | None = None
+    stored: str | None = None  # the id of a stored response that it needs
+    prompt: Prompt = field(default_factory=Prompt)
+    ask: Ask | None = None
 
-    def tokens(self, characters: int, token_ids: int) -> int:
-        return max(1, token_ids + round(characters * self._tokens / self._characters))
+    def read(self, options: Options, estimator: Estimator) -> "Call":
+        """Fill in the rest from the body. Judging its fields is left to the backend."""
+        try:
+            self.document = _object(self.body)
+        except Refusal:
+            if self.kind is Kind.GENERATION:
+                raise
+            if form := _FORM_MODEL.search(self.body):
+                self.model = form[1].decode(errors="replace")
+        self.model = _typed(self.document.get("model"), str) or self.model
+        self.stored = _typed(self.document.get("previous_response_id"), str)
+        if stored := routes.STORED.fullmatch(self.path):
+            self.stored = stored[1]
+        if self.kind is Kind.GENERATION:
+            self.prompt = measure(self.document)
+            self.ask = self._ask(options, estimator.tokens(self.model, self.prompt))
+        return self
 
-    def observe(self, characters: int, tokens: int) -> None:
-        self._characters = 0.99 * self._characters + characters
-        self._tokens = 0.99 * self._tokens + min(tokens, 4 * characters)
+    def for_hook(self, waited_ms: float) -> tuple[bytes, list[tuple[str, str]]]:
+        """The body and headers, with the time waited. The SLO headers' values go in the body too,
+        so that the backend needs no middleware on the routes that take `vllm_xargs`."""
+        headers = [pair for pair in forwarded(self.headers.items()) if pair[0] != WAITED_HEADER]
+        headers.append((WAITED_HEADER, f"{waited_ms:.1f}"))
+        if not isinstance(self.document.get("vllm_xargs") or {}, dict):
+            return self.body, headers
+        fields = self._fields() | {"waited_ms": round(waited_ms, 1)}
+        return json.dumps(self.document | {"vllm_xargs": fields}).encode(), headers
+
+    def _fields(self) -> dict[str, Any]:
+        own = _typed(self.document.get("vllm_xargs"), dict) or {}
+        return merged(from_headers(self.headers), own)
+
+    def _ask(self, options: Options, input_len: int) -> Ask:
+        request, terms = self.document, read_terms(self._fields(), options)
+        names = "max_completion_tokens", "max_output_tokens", "max_tokens"
+        cap = next(filter(None, (_typed(request.get(name), int) for name in names)), 0)
+        cap = cap if 0 < cap <= MAX_TOKENS else math.inf
+        forced = request.get("ignore_eos") is True and cap < math.inf and not request.get("stop")
+        if forced and terms.hint is None:
+            terms = terms._replace(hint=cap)
+        choices = max(_typed(request.get("n"), int) or 1, 1)
+        return Ask(
+            terms,
+            min(input_len, MAX_TOKENS),
+            cap,
+            request.get("stream") is True,
+            _typed(request.get("priority"), int) or 0,
+            min(self.prompt.count * choices, MOST_SEQUENCES),
+        )
 
 
-def read_ask(
-    body: bytes, headers: Mapping[str, str], options: Options, prompts: Prompts
-) -> tuple[Ask, int]:
-    """The request, and the characters in its prompt. Judging its fields is left to the backend."""
+def _object(body: bytes) -> dict[str, Any]:
     try:
         request = json.loads(body)
     except (RecursionError, ValueError):
         raise Refusal(400, "the body is not valid JSON") from None
     if not isinstance(request, dict):
         raise Refusal(400, "the body must be a JSON object")
-    fields = request.get("vllm_xargs")
-    terms = read_terms(
-        from_headers(headers) | (fields if isinstance(fields, dict) else {}), options
-    )
-    cap = request.get("max_completion_tokens") or request.get("max_tokens")
-    cap = cap if isinstance(cap, int) and 0 < cap <= MAX_TOKENS else math.inf
-    if (
-        terms.hint is None
-        and request.get("ignore_eos") is True
-        and cap < math.inf
-        and not request.get("stop")
-    ):
-        terms = terms._replace(hint=cap)
-    characters, token_ids = _measure([request.get(key) for key in ("prompt", "messages", "tools")])
-    return Ask(
-        terms, prompts.tokens(characters, token_ids), cap, request.get("stream") is True
-    ), characters
+    return request
 
 
-def _measure(pending: list[Any]) -> tuple[int, int]:
-    """(characters of text, token ids) in nested prompts. Images and audio are not text."""
-    characters = token_ids = 0
-    while pending:
-        part = pending.pop()
-        if isinstance(part, str):
-            characters += len(part)
-        elif isinstance(part, list) and part and isinstance(part[0], int):
-            token_ids += len(part)
-        elif isinstance(part, list):
-            pending += part
-        elif isinstance(part, dict):
-            pending += [v for k, v in part.items() if not k.endswith(("_url", "_audio", "_embeds"))]
-    return characters, token_ids
+def _typed(value: Any, kind: type) -> Any:
+    return value if type(value) is kind else None

@@ -1,6 +1,7 @@
 """The gateway on Ray Serve: the same routes in a deployment, and each station in its own actor."""
 
 import asyncio
+import math
 import signal
 import threading
 from collections.abc import Awaitable
@@ -13,12 +14,11 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from gpusa.online import Load
+from gpusa.client import Usage
 from gpusa_gateway.app import Gateway
-from gpusa_gateway.config import Backend, Config
-from gpusa_gateway.fleet import StationLost
+from gpusa_gateway.config import USUAL_SLOTS, Backend, Config
 from gpusa_gateway.protocol import Ask
-from gpusa_gateway.station import Station
+from gpusa_gateway.station import Quote, Station, StationLost
 
 NAME, LOOPBACK = "gpusa", "127.0.0.1"
 REPORT_SECONDS = 0.01  # token counts are gathered this long, not sent one call a token
@@ -31,36 +31,39 @@ class RemoteStation:
     def __init__(self, backend: Backend, config: Config) -> None:
         actor = ray.remote(num_cpus=0, max_restarts=-1, max_concurrency=1_000_000)(Station)
         self._actor = actor.options(name=f"station {backend.url}").remote(backend, config.options)
-        self._tokens: dict[str, int] = {}
+        self._events: dict[str, int] = {}
 
     async def ready(self) -> None:
         await self._actor.series.remote()
 
-    def load(self, ask: Ask) -> Awaitable[Load]:
-        return _answer(self._actor.load.remote(ask), ANSWER_SECONDS)
+    def quote(self, ask: Ask) -> Awaitable[Quote]:
+        return _answer(self._actor.quote.remote(ask), ANSWER_SECONDS)
 
-    def join(self, key: str, ask: Ask) -> Awaitable[None]:
+    def join(self, key: str, ask: Ask) -> Awaitable[bool]:
         return _answer(self._actor.wait_turn.remote(key, ask), None)
 
-    async def progress(self, tokens: dict[str, int]) -> None:
-        if not self._tokens:
+    def progress(self, key: str, events: int) -> None:
+        if not self._events:
             asyncio.get_running_loop().call_later(REPORT_SECONDS, self._report)
-        self._tokens |= tokens
+        self._events[key] = events
 
-    async def release(self, key: str, tokens: int | None) -> None:
+    def finish(self, key: str, usage: Usage | None) -> None:
         self._report()
-        self._actor.release.remote(key, tokens)
+        self._actor.finish.remote(key, usage)
+
+    def withdraw(self, key: str) -> None:
+        self._actor.withdraw.remote(key)
 
     async def series(self) -> list[Any]:
         return await _answer(self._actor.series.remote(), ANSWER_SECONDS)
 
-    async def close(self) -> None:
+    def close(self) -> None:
         ray.kill(self._actor)
 
     def _report(self) -> None:
-        if self._tokens:
-            tokens, self._tokens = self._tokens, {}
-            self._actor.progress.remote(tokens)
+        if self._events:
+            events, self._events = self._events, {}
+            self._actor.progress_many.remote(events)
 
 
 async def _answer(call: Any, seconds: float | None) -> Any:
@@ -109,11 +112,12 @@ def run(config: Config, address: str, host: str, port: int) -> None:
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
-    serve.start(http_options={"host": host, "port": port})
+    keep_alive = math.ceil(config.keep_alive_seconds)
+    serve.start(http_options={"host": host, "port": port, "keep_alive_timeout_s": keep_alive})
     deployment = serve.deployment(
         Ingress,
         max_ongoing_requests=2 * config.max_queue
-        + sum(backend.slots for backend in config.backends),
+        + sum(backend.slots or 8 * USUAL_SLOTS for backend in config.backends),
         graceful_shutdown_timeout_s=config.drain_seconds,
         ray_actor_options={"num_cpus": 0},
         logging_config={"enable_access_log": False},

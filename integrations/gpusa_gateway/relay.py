@@ -2,131 +2,233 @@
 
 import asyncio
 import contextlib
+import time
 import uuid
-from collections.abc import Awaitable, Iterable
-from typing import Any
+from collections.abc import Awaitable
+from typing import Any, NamedTuple
 
 import aiohttp
-from starlette.requests import Request
 from starlette.types import Send
+from yarl import URL
 
-from gpusa.client.stream import Stream
+from gpusa.client import Stream
 from gpusa.online import now_ms
-from gpusa_gateway.fleet import Fleet, Member, StationLost
-from gpusa_gateway.protocol import Ask, Refusal
+from gpusa_gateway.fleet import Fleet
+from gpusa_gateway.member import FAILURES, Member
+from gpusa_gateway.protocol import HOP_HEADERS, Ask, Call, Refusal, forwarded
+from gpusa_gateway.routes import Kind
+from gpusa_gateway.station import StationLost
 
-# These describe one connection or one encoding of the body, so each side sets its own.
-HOP_HEADERS = frozenset(
-    {
-        *(
-            "accept-encoding",
-            "connection",
-            "content-length",
-            "date",
-            "expect",
-            "host",
-            "keep-alive",
-        ),
-        *("proxy-authenticate", "proxy-authorization", "server", "te", "trailer"),
-        *("transfer-encoding", "upgrade"),
-    }
-)
-MOST_MOVES = 64
+MOST_MOVES = 64  # from queue to queue
+MOST_TRIES = 3  # backends that may receive one request
+ALIVE_SECONDS = 2.0  # for a backend that failed a request to show that it survived it
+FAULTS = 500, 502, 503, 504  # these count against a backend
+ELSEWHERE = 404, 429  # these do not, but another backend may do better
+UNSENT = aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError
 
 
-def end_to_end(headers: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:
-    return [(name, value) for name, value in headers if name.lower() not in HOP_HEADERS]
+class Reply(NamedTuple):
+    """A backend's answer, or its start, that the client has not been sent."""
+
+    status: int
+    headers: list[tuple[bytes, bytes]]
+    body: bytes
+    error: int | None = None  # its status, or that of an error in a stream's first events
+
+    @classmethod
+    def of(cls, response: aiohttp.ClientResponse, body: bytes, error: int | None) -> "Reply":
+        lower = ((name.lower(), value) for name, value in response.raw_headers)
+        headers = [pair for pair in lower if pair[0].decode("latin-1") not in HOP_HEADERS]
+        return cls(response.status, headers, body, error)
+
+    async def send(self, send: Send, more: bool = False) -> None:
+        start = {"type": "http.response.start", "status": self.status, "headers": self.headers}
+        await send(start)
+        await send({"type": "http.response.body", "body": self.body, "more_body": more})
 
 
-async def unless(interrupt: asyncio.Future[Any], work: Awaitable[Any]) -> bool:
-    """Whether `work` ended before `interrupt` did; if not, it is cancelled."""
+async def unless(interrupt: asyncio.Future[Any], work: Awaitable[Any]) -> Any:
+    """The result of `work`, or None if `interrupt` was done first; then `work` is cancelled."""
     task = asyncio.ensure_future(work)
     try:
         await asyncio.wait((task, interrupt), return_when=asyncio.FIRST_COMPLETED)
     finally:
         if interrupted := task.cancel():
             await asyncio.wait((task,))
-    if not interrupted:
-        task.result()
-    return not interrupted
+    return None if interrupted else task.result()
+
+
+def request(
+    client: aiohttp.ClientSession, member: Member, call: Call, waited_ms: float | None = None
+) -> Any:
+    """`waited_ms` is for a backend that runs the hook."""
+    body, headers = call.body, forwarded(call.headers.items())
+    if waited_ms is not None:
+        body, headers = call.for_hook(waited_ms)
+    url = URL(f"{member.url}{call.path}{'?' * bool(call.query)}{call.query}", encoded=True)
+    return client.request(
+        call.method, url, data=body or None, headers=headers, allow_redirects=False
+    )
 
 
 class Relay:
-    def __init__(
-        self, client: aiohttp.ClientSession, path: str, request: Request, body: bytes, send: Send
-    ) -> None:
-        self.stream, self.waiting = Stream(), True
-        self._client, self._path, self._body, self._send = client, path, body, send
-        self._headers = [*end_to_end(request.headers.items()), ("Accept-Encoding", "identity")]
-        self._started = self._complete = False
+    """Moves from backend to backend for as long as the client has been sent nothing.
 
-    async def run(self, fleet: Fleet, ask: Ask) -> None:
-        """Wait for a turn at a backend, and move to another for as long as nothing has been sent.
+    A request that a backend failed is tried again only if that backend is still alive: otherwise
+    the request may be what killed it.
+    """
 
-        A request that a backend has received is not tried again: it may be what killed it.
-        """
-        arrived = now_ms()
+    def __init__(self, client: aiohttp.ClientSession, fleet: Fleet, call: Call, send: Send) -> None:
+        self.stream, self.waiting = Stream(), call.ask is not None
+        self._client, self._fleet, self._call, self._send = client, fleet, call, send
+        self._arrived_ms = now_ms() - (call.ask.terms.waited_ms if call.ask else 0)
+        self._shows_health = call.kind is not Kind.LOOKUP
+        self._started = False  # the client has the response's head
+        self._tried: list[Member] = []
+        self._blamed: list[Member] = []
+        self._next: list[Member] = []  # where it may go after the backend that has it
+        self._reply: Reply | None = None  # the last that was not passed on
+
+    async def run(self) -> None:
+        self._next = await self._fleet.candidates(self._call, ())
         for _ in range(MOST_MOVES):
-            member, key = await fleet.choose(ask), uuid.uuid4().hex
-            try:
-                turn = member.station.join(key, ask._replace(waited_ms=now_ms() - arrived))
-                if await unless(member.lost, turn) and member.up:
-                    self.waiting = False
-                    return await self._forward(member, key)
-            except StationLost:
-                pass
-            except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError):
-                member.mark(False)
-                self.waiting = True
-            finally:
-                await member.station.release(key, self.stream.tokens if self._complete else None)
-        raise Refusal(503, "the backends keep failing", retry_after=1)
+            if not self._next:
+                break
+            among, self._next = self._next, []
+            await self._visit(*await self._fleet.choose(self._call, among))
+        if self._started:
+            return
+        for member in self._blamed:  # nobody could serve it; so sent many times, it counts once
+            member.forgive(self)
+            if len(self._blamed) == 1:
+                member.failed(hash(self._call.body))
+        if self._reply:
+            return await self._reply.send(self._send)
+        if self._tried:
+            raise self._failure()
+        raise Refusal(503, "no backend is available", retry_after=1)
 
-    async def _forward(self, member: Member, key: str) -> None:
+    async def _visit(self, member: Member, ask: Ask | None) -> None:
+        key, complete = uuid.uuid4().hex, False
+        member.active += 1
         try:
-            if await unless(member.hung, self._exchange(member, key)):
-                return
-        except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError):
+            if ask:
+                turn = member.station.join(key, ask._replace(waited_ms=self._waited_ms()))
+                if (admitted := await unless(member.changed, turn)) is False:
+                    raise Refusal(429, "the request cannot meet its SLO", retry_after=1)
+                if not (admitted and member.up):
+                    return await self._move()
+            self.waiting, self.stream = False, Stream()
+            if (complete := await self._attempt(member, key, ask)) and self._shows_health:
+                member.succeeded()
+        except StationLost:
+            await self._move()
+        except UNSENT:
+            member.mark(False)
+            await self._move()
+        finally:
+            member.active -= 1
+            if ask and self._next:
+                member.station.withdraw(key)
+            elif ask:
+                member.station.finish(key, self.stream.usage() if complete else None)
+
+    async def _move(self) -> None:
+        self.waiting = self._call.ask is not None
+        self._next = await self._fleet.candidates(self._call, self._tried)
+
+    async def _attempt(self, member: Member, key: str, ask: Ask | None) -> bool:
+        """Whether the client got a good answer."""
+        self._reply, ended = None, False
+        try:
+            ended = await unless(member.hung, self._exchange(member, key, ask))
+        except UNSENT:
             raise
-        except aiohttp.ClientError:
+        except FAILURES:
             pass
-        failure = Refusal(502, "the backend failed while it served this request")
-        if not self._started:
-            raise failure
-        await self._write(failure.event(), more=False)
+        error = self._reply.error if self._reply else self.stream.error_status
+        if ended and not (self._reply or error in FAULTS):
+            return not self.stream.error
+        self._tried.append(member)
+        if error not in ELSEWHERE and not await self._survives(member):
+            return False
+        searching = error == 404 and self._call.stored
+        if not self._started and (searching or len(self._tried) < MOST_TRIES):
+            await self._move()
+        return False
 
-    async def _exchange(self, member: Member, key: str) -> None:
-        post = self._client.post(
-            member.url + self._path, data=self._body, headers=self._headers, allow_redirects=False
-        )
-        async with post as response:
-            if response.content_type == "text/event-stream":
-                await self._start(response)
-                # Whole events only, so that an error event can follow whatever was sent last.
-                async for data in response.content.iter_any():
-                    if events := self.stream.feed(data):
-                        await self._write(events)
-                        await member.station.progress({key: self.stream.chunks})
-                if not (self.stream.finished or self.stream.error or b"[DONE]" in self.stream.rest):
-                    raise aiohttp.ClientPayloadError
-                last = self.stream.rest
-            else:
-                self.stream.read(last := await response.read())
-                await self._start(response)
-            self._complete = response.status == 200 and not self.stream.error
-            await self._write(last, more=False)
+    async def _survives(self, member: Member) -> bool:
+        """Count a failure, and see whether the backend outlived it."""
+        member.errors += 1
+        if self._shows_health:
+            member.failed(hash(self._call.body) if self._started else self)
+            self._blamed.append(member)
+        if self._started:
+            named = self._call.path in ("/v1/responses", "/v1/messages")
+            await self._write(b"" if self.stream.error else self._failure().event(named), True)
+        # Meanwhile its slot stays taken, so that nothing more is sent to a backend that is dying.
+        alive = await member.probe(ALIVE_SECONDS)
+        if self._started:
+            await self._write(b"", False)
+        return alive
 
-    async def _start(self, response: aiohttp.ClientResponse) -> None:
-        headers = [
-            (n.lower(), v)
-            for n, v in response.raw_headers
-            if n.decode("latin-1").lower() not in HOP_HEADERS
-        ]
+    async def _exchange(self, member: Member, key: str, ask: Ask | None) -> bool:
+        """Whether the backend's answer came to its end."""
+        waited_ms = self._waited_ms() if ask and ask.hooked else None
+        async with request(self._client, member, self._call, waited_ms) as response:
+            if response.content_type == "text/event-stream" and response.status == 200:
+                return await self._pass_events(member, key if ask else None, response)
+            body, member.heard = await response.read(), time.monotonic()
+            if ask:
+                self.stream.read(body)
+            if response.status >= 400:
+                self.stream.error = response.reason or "error"
+            await self._begin(member, Reply.of(response, body, response.status), more=False)
+            return True
+
+    async def _pass_events(
+        self, member: Member, key: str | None, response: aiohttp.ClientResponse
+    ) -> bool:
+        """Whole events only, so that an error event can follow whatever was sent last."""
+        stream, send, progress = self.stream, self._send, member.station.progress
+        read, clock = response.content.readany, time.monotonic
+        while data := await read():
+            member.heard = clock()
+            if not (events := stream.skim(data)):
+                continue
+            if self._started:
+                await send({"type": "http.response.body", "body": events, "more_body": True})
+            elif not await self._begin(member, Reply.of(response, events, stream.error_status)):
+                return True
+            if key:
+                progress(key, stream.chunks)
+        stream.close()
+        if stream.error_status in FAULTS or not (stream.finished or stream.error or key is None):
+            return False
+        if self._started:
+            await self._write(stream.rest, False)
+        else:
+            await self._begin(member, Reply.of(response, stream.rest, None), more=False)
+        return True
+
+    async def _begin(self, member: Member, reply: Reply, more: bool = True) -> bool:
+        """Send the start of an answer, unless another backend may have a better one."""
+        if reply.error in (*FAULTS, *ELSEWHERE):
+            self._reply = reply
+            return False
+        if self.stream.response_id:
+            self._fleet.stored[self.stream.response_id] = member
         self._started = True
-        await self._send(
-            {"type": "http.response.start", "status": response.status, "headers": headers}
-        )
+        await reply.send(self._send, more)
+        return True
 
-    async def _write(self, body: bytes, more: bool = True) -> None:
+    async def _write(self, body: bytes, more: bool) -> None:
         with contextlib.suppress(OSError):  # the client has gone, which the caller is watching for
             await self._send({"type": "http.response.body", "body": body, "more_body": more})
+
+    def _waited_ms(self) -> float:
+        return now_ms() - self._arrived_ms
+
+    @staticmethod
+    def _failure() -> Refusal:
+        return Refusal(502, "the backend failed while it served this request")

@@ -2,13 +2,15 @@
 
 import asyncio
 import logging
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
+from gpusa.client import Usage
 from gpusa.online import (
     Annealing,
     Capacity,
     LiveDispatcher,
+    Load,
     Metrics,
     Options,
     Ticket,
@@ -16,127 +18,267 @@ from gpusa.online import (
     now_ms,
     warm_up,
 )
-from gpusa_gateway.config import Backend
-from gpusa_gateway.pace import Pace
+from gpusa_gateway.config import USUAL_SLOTS, Backend
+from gpusa_gateway.contention import Contention
+from gpusa_gateway.pace import Pace, Traffic
 from gpusa_gateway.protocol import Ask
 
 log = logging.getLogger("gpusa.gateway")
 
 TICK_SECONDS = 0.01  # while requests wait, how often to look for a plan or the end of a hold
+SILENT = 2.0, 250.0  # a stream is silent after this many times the expected wait, plus ms
+PATIENCE_MS = 2000.0  # for a first token, of a request that has no SLO on it
 
 
-@dataclass
+class StationLost(Exception):
+    """A station that lives in another process has died, and its queue with it."""
+
+
+class Quote(NamedTuple):
+    load: Load
+    in_time: bool  # the request would meet its SLO here, as far as is known
+    timed: bool  # the backend's speed has been learned
+
+
+@dataclass(eq=False)
 class _Visit:
-    turn: asyncio.Future[None]
-    streams: bool
+    ask: Ask
+    ticket: Ticket
+    turn: asyncio.Future[bool]
+    others: list[Ticket] = field(default_factory=list)  # its further prompts and choices
+    events: int = 0
     sent_ms: float = 0.0
+    heard_ms: float = 0.0
+    found: Traffic = field(default_factory=Traffic)  # at the backend, when it was sent
 
 
 class Station:
+    """Requests pass straight through until holding some back is known to help: the backend's slots
+    are full, or its speed has been learned and its requests were seen to delay one another."""
+
     def __init__(self, backend: Backend, options: Options) -> None:
-        self._kv_tokens, self._metrics = backend.kv_tokens, Metrics(backend.url, log)
+        self._backend, self._metrics = backend, Metrics(backend.url, log)
         # Two steps' worth of prompts may be in flight: the second covers the round trip.
-        capacity = Capacity(backend.slots, 2 * backend.token_budget, admit_only=True)
+        capacity = Capacity(backend.slots or USUAL_SLOTS, 2 * backend.token_budget, admit_only=True)
         warm_up()
         self.dispatcher = LiveDispatcher(
             options, capacity, Annealing(options).warm_up(), self._metrics
         )
         self.dispatcher.set_kv_tokens(backend.kv_tokens)
         self._pace = Pace(self.dispatcher.timing, backend.token_budget)
-        self._tickets: dict[str, Ticket] = {}
-        self._running: dict[Ticket, None] = {}
-        self._prefilling: dict[Ticket, None] = {}
+        self._contention, self._trusts_model = Contention(), not options.learn_latency
+        self._visits: dict[str, _Visit] = {}
+        self._sent: dict[_Visit, None] = {}
+        self._prefilling: dict[_Visit, None] = {}
+        self._prompts = self._prompt_tokens = 0  # sent so far
+        self._hooked, self._tokens_an_event = False, 1.0
         self._timer: asyncio.TimerHandle | None = None
 
-    async def load(self, ask: Ask) -> assignment.Load:
-        self._take_stock(now_ms())
-        return assignment.load(self.dispatcher, self._ticket(ask), self._kv_tokens)
+    @property
+    def holding(self) -> bool:
+        known = self._trusts_model or (self._contention.shown and self.dispatcher.timing.settled)
+        return known and not self._hooked
 
-    def join(self, key: str, ask: Ask) -> asyncio.Future[None]:
-        """Queue a request; the result is done when it may be sent. `release` must follow."""
-        ticket = self._tickets[key] = self._ticket(ask)
-        ticket.request = _Visit(asyncio.get_running_loop().create_future(), ask.streams)
+    async def quote(self, ask: Ask) -> Quote:
+        dispatcher, ticket, self._hooked = self.dispatcher, self._ticket(ask), ask.hooked
+        dispatcher.refit()
+        self._take_stock(now_ms())
+        load = assignment.load(dispatcher, ticket, self._backend.kv_tokens)
+        load = load._replace(tokens=max(load.tokens, ask.input_len))
+        load = load.plus(sum(visit.ticket.row < 0 for visit in self._sent))
+        queued = [v for v in self._visits.values() if v in self._prefilling or v not in self._sent]
+        ttft_ms = self._prefill_ms(sum(_uncached(v.ask) for v in queued) + _uncached(ask))
+        due_ms = min(ticket.slo.ttft_ms, ticket.slo.e2e_ms / 2)
+        in_time = ttft_ms <= (due_ms if due_ms < float("inf") else PATIENCE_MS)
+        timed, room = dispatcher.timing.settled, load.requests < dispatcher.capacity.slots
+        return Quote(load, room and (in_time or not timed), timed)
+
+    def join(self, key: str, ask: Ask) -> asyncio.Future[bool]:
+        """Queue a request. The result is True when it may be sent, or False if it is shed.
+        `finish` or `withdraw` must follow."""
+        turn, self._hooked = asyncio.get_running_loop().create_future(), ask.hooked
+        visit = self._visits[key] = _Visit(ask, self._ticket(ask), turn)
+        visit.ticket.request = visit
         if ask.terms.malformed:
             self._metrics.malformed()
-        self.dispatcher.add(ticket)
+        self.dispatcher.add(visit.ticket)
         self._pump()
-        return ticket.request.turn
+        return turn
 
-    async def wait_turn(self, key: str, ask: Ask) -> None:
+    async def wait_turn(self, key: str, ask: Ask) -> bool:
         """`join`, for a caller in another process."""
-        await self.join(key, ask)
+        return await self.join(key, ask)
 
-    async def progress(self, tokens: dict[str, int]) -> None:
-        """Tokens streamed so far, by key."""
-        now, started = now_ms(), False
-        for key, count in tokens.items():
-            if (ticket := self._tickets.get(key)) and count > ticket.generated:
-                fresh, first = count - ticket.generated, ticket in self._prefilling
-                self._advance(ticket, count, now)
-                self._pace.token(ticket, fresh, first, bool(self._prefilling), now)
-                started |= first
-        if started:
+    def progress(self, key: str, events: int) -> None:
+        """The request has streamed this many events with output. Runs for every token."""
+        if not (visit := self._visits.get(key)) or events <= visit.events:
+            return
+        ticket, now, first = visit.ticket, now_ms(), not visit.events
+        each = self._tokens_an_event / visit.ask.sequences
+        fresh, visit.events, visit.heard_ms = (events - visit.events) * each, events, now
+        if first:
+            self._prefilling.pop(visit, None)
+            self._contention.first_token(
+                _uncached(visit.ask), visit.found.ahead, now - visit.sent_ms
+            )
+            ticket.first_token_ms = now
+        self._pace.token(ticket, fresh, first, bool(self._prefilling), now)
+        ticket.generated = max(int(events * each), 1)
+        if ticket.row < 0:  # it was silent
+            self.dispatcher.add(ticket)
+        if first:
             self._pump()
 
-    async def release(self, key: str, tokens: int | None) -> None:
-        """The request has ended with this many tokens, or with None if it did not complete."""
-        if ticket := self._tickets.pop(key, None):
-            self._estimate(ticket, now := now_ms())
-            self._prefilling.pop(ticket, None)
-            self._running.pop(ticket, None)
-            ticket.request.turn.cancel()
-            ticket.generated = tokens or ticket.generated
-            self.dispatcher.finish(ticket, now, completed=tokens is not None)
+    def progress_many(self, events: dict[str, int]) -> None:
+        for key, count in events.items():
+            self.progress(key, count)
+
+    def finish(self, key: str, usage: Usage | None) -> None:
+        """The request is over; with None, it did not complete."""
+        if visit := self._leave(key):
+            ticket, now = visit.ticket, now_ms()
+            if usage:
+                self._learn(visit, usage, now)
+            if ticket.row < 0 and visit.sent_ms:
+                self.dispatcher.add(ticket)  # so that it is counted like any other
+            self.dispatcher.finish(ticket, now, completed=usage is not None)
+            self._pump()
+
+    def withdraw(self, key: str) -> None:
+        """The request goes to another backend, and is counted there."""
+        if visit := self._leave(key):
+            self._set_aside([visit.ticket])
             self._pump()
 
     async def series(self) -> list[Any]:
         return list(self._metrics.registry.collect())
 
-    async def close(self) -> None:
+    def close(self) -> None:
         self.dispatcher.close()
 
     def _ticket(self, ask: Ask) -> Ticket:
-        slo, name, hint, _, tenant = ask.terms
-        name = self.dispatcher.lengths.register(name)
-        arrived_ms = now_ms() - ask.waited_ms
+        terms = ask.terms
+        # An estimate that is over the KV cache's size must not wait for room for ever.
+        input_len = int(min(ask.input_len, self._backend.kv_tokens))
+        name = self.dispatcher.lengths.register(terms.task_class)
+        given = input_len, terms.slo, name, ask.max_tokens, terms.hint, ask.priority, terms.tenant
         return Ticket(
-            None, arrived_ms, ask.input_len, slo, name, ask.max_tokens, hint, tenant=tenant
+            None, now_ms() - ask.waited_ms, *given, prefilled=min(ask.cached, input_len - 1)
         )
 
-    def _advance(self, ticket: Ticket, tokens: int, first_token_ms: float) -> None:
-        ticket.generated, ticket.prefilled = tokens, ticket.input_len + tokens
-        ticket.first_token_ms = ticket.first_token_ms or first_token_ms
-        self._prefilling.pop(ticket, None)
+    def _leave(self, key: str) -> _Visit | None:
+        if visit := self._visits.pop(key, None):
+            self._sent.pop(visit, None)
+            self._prefilling.pop(visit, None)
+            self._set_aside(visit.others)
+            visit.turn.cancel()
+        return visit
 
-    def _estimate(self, ticket: Ticket, now: float) -> None:
-        """A response that is not streamed shows nothing until its end, so the model stands in."""
-        if ticket.resident and not ticket.request.streams:
-            model = self.dispatcher.timing.model
-            first = ticket.request.sent_ms + model.prefill_ms(1, ticket.input_len)
-            if now >= first:
-                step = model.decode_ms(len(self._running), ticket.input_len, 1)
-                self._advance(ticket, int(min(1 + (now - first) / step, ticket.max_tokens)), first)
+    def _set_aside(self, tickets: list[Ticket]) -> None:
+        for ticket in tickets:
+            if ticket.row >= 0:
+                self.dispatcher.withdraw(ticket)
+
+    def _learn(self, visit: _Visit, usage: Usage, now: float) -> None:
+        ticket, ask, ms = visit.ticket, visit.ask, now - visit.sent_ms
+        ticket.generated = max((usage.completion_tokens or usage.chunks) // ask.sequences, 1)
+        if usage.completion_tokens and ask.streams and usage.chunks > 16 * ask.sequences:
+            ratio = usage.completion_tokens / usage.chunks  # over 1 with a stream interval
+            self._tokens_an_event += 0.2 * (ratio - self._tokens_an_event)
+        elif usage.completion_tokens and not ask.streams:
+            prompt = _uncached(ask)
+            self._pace.reply(prompt, ticket.generated, visit.found, self._traffic(), ms)
+            self._contention.whole_reply(prompt, ticket.generated, visit.found.context, ms)
+            first = visit.sent_ms + self._prefill_ms(visit.found.ahead + prompt)
+            ticket.first_token_ms = min(first, now) if self.dispatcher.timing.settled else None
+
+    def _traffic(self) -> Traffic:
+        return Traffic(
+            sum(_uncached(visit.ask) for visit in self._prefilling),
+            sum(visit.ask.sequences for visit in self._sent),
+            sum(visit.ask.input_len for visit in self._sent),
+            self._prompts,
+            self._prompt_tokens,
+        )
+
+    def _prefill_ms(self, tokens: float) -> float:
+        budget, model = self._backend.token_budget, self.dispatcher.timing.model
+        return tokens // budget * model.prefill_ms(1, budget) + model.prefill_ms(1, tokens % budget)
 
     def _take_stock(self, now: float) -> None:
-        for ticket in self._running:
-            self._estimate(ticket, now)
-        self.dispatcher.update(self._running, now)
+        """A reply that is not streamed shows nothing until its end, so the model stands in. A
+        silent stream is left out of the plan, or it would stop all that come after it."""
+        engine, tickets, holding = self.dispatcher.engine, [], self.holding
+        context = sum(visit.ticket.input_len for visit in self._sent)
+        step_ms = engine.decode_fixed + engine.per_decode * len(self._sent)
+        step_ms += engine.per_context * context
+        longest_ms = step_ms + self._prefill_ms(self._backend.token_budget)
+        for visit in self._sent:
+            ticket, wait_ms = visit.ticket, longest_ms
+            if not visit.events:
+                wait_ms = self._prefill_ms(visit.found.ahead + _uncached(visit.ask)) + step_ms
+            if not visit.ask.streams and now > visit.sent_ms + wait_ms:
+                ticket.first_token_ms = visit.sent_ms + wait_ms
+                ticket.generated = 1 + int((now - ticket.first_token_ms) / max(step_ms, 1e-3))
+                self._prefilling.pop(visit, None)
+            elif holding and now - visit.heard_ms > SILENT[0] * wait_ms + SILENT[1]:
+                self._set_aside([ticket])
+                self._prefilling.pop(visit, None)
+            for part in (ticket, *visit.others):
+                if ticket.generated:
+                    part.generated, part.first_token_ms = ticket.generated, ticket.first_token_ms
+                    part.prefilled = part.input_len + part.generated
+                tickets += [part] * (part.row >= 0)
+        self.dispatcher.update(tickets, now)
 
     def _pump(self) -> None:
-        dispatcher, now = self.dispatcher, now_ms()
+        """Send what may go now."""
         if self._timer:
             self._timer.cancel()
-        if len(self._running) == len(self._tickets):
+        if len(self._sent) == len(self._visits):
             return
-        self._timer = asyncio.get_running_loop().call_later(TICK_SECONDS, self._pump)
+        dispatcher, now = self.dispatcher, now_ms()
         self._take_stock(now)
-        dispatcher.keep_planning(now)
-        for ticket in dispatcher.decide(now).chunks:
-            if ticket.resident:
-                continue
-            if not self._prefilling:
-                self._pace.restart(now)
-            ticket.resident, ticket.request.sent_ms = True, now
-            self._running[ticket] = self._prefilling[ticket] = None
-            if not ticket.request.turn.done():
-                ticket.request.turn.set_result(None)
+        for ticket in dispatcher.shed(now):
+            _answer(ticket.request, False)
+        busy = sum(visit.ask.sequences for visit in self._sent)
+        limit = None if self._hooked else self._backend.slots
+        if limit is None:  # it has at least as many slots as it has streamed at once
+            dispatcher.set_slots(
+                max(dispatcher.capacity.slots, sum(v.events > 0 for v in self._sent))
+            )
+        free = len(self._visits) if limit is None else max(limit - busy, 0)
+        if self.holding or free < len(self._visits) - len(self._sent):
+            dispatcher.keep_planning(now)
+        chosen = dispatcher.decide(now).chunks
+        waiting = [t for t in (chosen if self.holding else dispatcher.order()) if not t.resident]
+        for ticket in waiting[:free]:
+            self._admit(ticket.request, now)
+        if len(self._sent) < len(self._visits):
+            self._timer = asyncio.get_running_loop().call_later(TICK_SECONDS, self._pump)
+
+    def _admit(self, visit: _Visit, now: float) -> None:
+        if not self._prefilling:
+            self._pace.restart(now)
+        ticket, visit.found = visit.ticket, self._traffic()
+        ticket.resident, visit.sent_ms, visit.heard_ms = True, now, now
+        self._sent[visit] = self._prefilling[visit] = None
+        self._prompts += 1
+        self._prompt_tokens += _uncached(visit.ask)
+        for _ in range(visit.ask.sequences - 1):
+            other = Ticket(
+                visit, now, 1, task_class=ticket.task_class, max_tokens=ticket.max_tokens
+            )
+            self.dispatcher.add(other)
+            other.resident = True
+            visit.others.append(other)
+        _answer(visit, True)
+
+
+def _uncached(ask: Ask) -> int:
+    return ask.input_len - ask.cached
+
+
+def _answer(visit: _Visit, admitted: bool) -> None:
+    if not visit.turn.done():
+        visit.turn.set_result(admitted)

@@ -184,7 +184,8 @@ class Adapter:
                 scheduler.running.remove(ticket.request)
                 scheduler._preempt_request(ticket.request, time.monotonic())
             # If vLLM could not take what was chosen last time, the prompts that it has go on.
-            held = [*decision.paused, *([] if self._stalled else self._prefilling)]
+            prompts = [] if self._stalled else [t for t in self._prefilling if not _resumed(t)]
+            held = [*decision.paused, *prompts]
             sizes = dict.fromkeys(held, 0) | decision.chunks
             self.chunks = {ticket.request: size for ticket, size in sizes.items()}
             self.stand_in_chunk = max(map(sizes.__getitem__, chosen), default=math.inf)
@@ -195,3 +196,9 @@ class Adapter:
             spares = ahead if getattr(scheduler, "deferred_waiting", True) else []
             self._offered = [t for t in dict.fromkeys(chosen + spares) if not t.resident]
             self._front.set([ticket.request for ticket in self._offered])
+
+
+def _resumed(ticket: Ticket) -> bool:
+    """An evicted request has only its newest token left. To vLLM that is still a prefill, and to
+    the dispatcher a decode, for which it gives no chunk."""
+    return bool(ticket.generated) and ticket.input_len + ticket.generated - ticket.prefilled <= 1

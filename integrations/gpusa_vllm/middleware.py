@@ -14,7 +14,7 @@ from typing import Any
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from gpusa.online import from_headers
+from gpusa.online import from_headers, merged
 
 ARRIVED = "gpusa_arrived"  # for a beam's requests: when the client's own came, on `time.time`
 
@@ -22,8 +22,6 @@ _fields: ContextVar[dict[str, Any] | None] = ContextVar("gpusa_fields", default=
 
 
 class SloHeaders:
-    """Values in the body win, but a tenant named in a header is not the client's to change."""
-
     def __init__(self, app: ASGIApp) -> None:
         self._app, self._engine = app, None
 
@@ -42,7 +40,7 @@ class SloHeaders:
             body.append(message.get("body", b""))
             if not message.get("more_body"):
                 if (beam := _beam_fields(b"".join(body))) is not None:
-                    fields.update(_merged(headers, beam) | {ARRIVED: arrived})
+                    fields.update(merged(headers, beam) | {ARRIVED: arrived})
                 body.clear()
             return message
 
@@ -63,15 +61,11 @@ def _tap(engine: Any) -> Any:
         call = signature.bind(*args, **kwargs)
         params = call.arguments["params"] = copy.copy(call.arguments["params"])
         name = "extra_args" if hasattr(params, "extra_args") else "extra_kwargs"  # as for pooling
-        setattr(params, name, _merged(fields, getattr(params, name) or {}))
+        setattr(params, name, merged(fields, getattr(params, name) or {}))
         return add_request(*call.args, **call.kwargs)
 
     engine.add_request = with_fields
     return engine
-
-
-def _merged(headers: dict[str, Any], body: dict[str, Any]) -> dict[str, Any]:
-    return headers | body | {name: headers[name] for name in ("tenant",) if name in headers}
 
 
 def _beam_fields(body: bytes) -> dict[str, Any] | None:

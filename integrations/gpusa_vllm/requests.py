@@ -25,14 +25,14 @@ def make_ticket(
     """(its ticket, whether a value in it was unusable)."""
     sampling, pooling = request.sampling_params, request.pooling_params
     fields = (sampling.extra_args if sampling else pooling.extra_kwargs) or {}
-    slo, name, hint, malformed, tenant = read_terms(fields, options)
+    slo, name, hint, malformed, tenant, waited_ms = read_terms(fields, options)
     if sampling and sampling.ignore_eos and not (sampling.stop or sampling.stop_token_ids):
         hint = request.max_tokens
     parts = PARTS.fullmatch(request.request_id)
     group = request.request_id if request.resumable else parts and (parts[1] or parts[2])
     began = fields.get(ARRIVED) if parts and parts[2] else None
     waited_s = time.time() - (began if isinstance(began, float) else request.arrival_time)
-    arrived_ms = now - 1000 * waited_s if 0 < waited_s < 1e9 else now
+    arrived_ms = now - waited_ms - (1000 * waited_s if 0 < waited_s < 1e9 else 0)
     priority = request.priority if by_priority else 0
     given = request.num_prompt_tokens, slo, name, request.max_tokens, hint, priority, tenant
     return Ticket(request, arrived_ms, *given, group), malformed

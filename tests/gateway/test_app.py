@@ -1,51 +1,9 @@
 import json
-import socket
-import threading
-import urllib.error
 
 import pytest
-import uvicorn
-from engine_stub import Stub
-from gpusa_gateway import cli, fleet
-from gpusa_gateway.app import Gateway
-from gpusa_gateway.config import Backend, Config
-from servers import Server, free_port, wait_for
-
-WHOLE = b"".join(Stub.event(k, k == 2) for k in range(3)) + b"data: [DONE]\n\n"
-
-
-class InThread(Server):
-    def __init__(self, urls, slots=1, kv_tokens=1e6, **options):
-        self.port = free_port()
-        self.url = f"http://127.0.0.1:{self.port}"
-        backends = tuple(Backend(url, slots, kv_tokens=kv_tokens) for url in urls)
-        app = Gateway(Config(backends, health_seconds=0.05, **options)).app
-        self.server = uvicorn.Server(
-            uvicorn.Config(app, port=self.port, log_config=None, timeout_graceful_shutdown=20)
-        )
-        self.thread = threading.Thread(target=self.server.run, daemon=True)
-        self.thread.start()
-        wait_for(lambda: self.server.started, 300)
-
-    def waiting(self, count):
-        wait_for(lambda: self.metric("gpusa_gateway_waiting") == count)
-
-
-@pytest.fixture
-def start(stubs, post, caplog):
-    started = []
-
-    def gateway(count=1, **options):
-        started.append(InThread([stub.url for stub in stubs[:count]], **options))
-        return started[-1]
-
-    yield gateway
-    for stub in stubs:
-        stub.release.set()
-    for running in started:
-        running.server.should_exit = True
-        running.thread.join(30)
-    assert not [record for record in caplog.get_records("call") if record.levelname == "ERROR"]
+from engine_stub import WHOLE
+from gpusa_gateway import cli
+from servers import wait_for
 
 
 def test_streams_bytes_unchanged_and_keeps_secrets(start, stubs, post, caplog):
@@ -142,48 +100,6 @@ def test_a_disconnect_cancels_waiting_and_running(start, stubs, post, stream):
     assert gateway.metric("gpusa_requests_total", 'outcome="aborted"') == 2
 
 
-def test_a_backend_dies_and_rejoins(start, stubs, post):
-    gateway = start(2, assign="round-robin")
-    held = [post(gateway.port, "hold").getresponse() for _ in stubs]
-    queued = [post(gateway.port, f"q{k}") for k in range(4)]
-    gateway.waiting(4)
-    stubs[0].stop()
-    first, error = held[0].read().strip().split(b"\n\n")
-    assert first + b"\n\n" == Stub.event(0, False)
-    assert json.loads(error.removeprefix(b"data: "))["error"]["code"] == 502
-    stubs[1].release.set()
-    assert [held[1].read(), *(reply.getresponse().read() for reply in queued)] == [WHOLE] * 5
-    assert json.loads(gateway.get("/health"))["backends"] == {
-        stubs[0].url: False,
-        stubs[1].url: True,
-    }
-
-    stubs[0].start()
-    wait_for(lambda: gateway.metric("gpusa_gateway_backend_up") == 2)
-    for _ in stubs:
-        post(gateway.port, "again").getresponse().read()
-    assert stubs[0].prompts() == ["hold", "again"]
-
-
-def test_with_no_backend_up_the_answer_is_503(start, stubs, post):
-    gateway = start()
-    stubs[0].stop()
-    reply = post(gateway.port).getresponse()
-    assert (reply.status, reply.headers["Retry-After"]) == (503, "1")
-    with pytest.raises(urllib.error.HTTPError, match="503"):
-        gateway.get("/health")
-    stubs[0].start()
-
-
-def test_a_backend_that_hangs_is_given_up(post, monkeypatch):
-    monkeypatch.setattr(fleet, "PROBE_SECONDS", 0.5)
-    with socket.create_server(("127.0.0.1", 0)) as silent:
-        gateway = InThread([f"http://127.0.0.1:{silent.getsockname()[1]}"])
-        status = post(gateway.port).getresponse().status
-        gateway.server.should_exit = True
-    assert status == 502
-
-
 def test_shutdown_drains(start, stubs, post):
     gateway = start()
     running, waiting = post(gateway.port, "hold").getresponse(), post(gateway.port)
@@ -194,12 +110,6 @@ def test_shutdown_drains(start, stubs, post):
     assert running.read() == waiting.getresponse().read() == WHOLE
 
 
-def test_only_the_known_routes_are_forwarded(start, stubs):
-    with pytest.raises(urllib.error.HTTPError, match="404"):
-        start().get("/v1/completions/../../reset_prefix_cache")
-    assert not stubs[0].seen
-
-
 @pytest.mark.parametrize(
     "arguments, message",
     [
@@ -208,6 +118,8 @@ def test_only_the_known_routes_are_forwarded(start, stubs):
         (["http://127.0.0.1:1", "--max-num-seqs", "1,2"], "2 values for 1 backends"),
         (["http://127.0.0.1:1", "--config", '{"clases": {}}'], "gpusa.clases: no such setting"),
         (["http://127.0.0.1:1", "--settings", "absent.json"], "absent.json"),
+        (["http://127.0.0.1:1", "--open-route", "/a/../b"], "is not a path like"),
+        (["http://127.0.0.1:1", "--keep-alive-seconds", "0"], "--keep-alive-seconds must be"),
     ],
 )
 def test_a_wrong_setting_stops_start_up(capsys, arguments, message):

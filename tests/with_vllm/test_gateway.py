@@ -61,6 +61,21 @@ def test_answers_are_the_engines_own(fleet):
         complete(client.with_options(api_key="wrong"), 1)
 
 
+def test_responses_messages_and_tokenize(fleet):
+    *_, gateway, client = fleet
+    before = gateway.metric("gpusa_requests_total", 'outcome="met"')
+    asked = {"model": "tiny", "input": "the cat", "max_output_tokens": 4}
+    assert client.responses.create(**asked).usage.output_tokens <= 4
+    assert list(client.responses.create(**asked, stream=True))[-1].response.usage.input_tokens
+    chat = {"model": "tiny", "max_tokens": 4, "messages": [{"role": "user", "content": "the cat"}]}
+    events = client.post("/messages", body=chat | {"stream": True}, cast_to=str)
+    assert "message_stop" in events and "event: error" not in events
+    assert client.post("/messages", body=chat, cast_to=object)["usage"]["output_tokens"] <= 4
+    wait_for(lambda: gateway.metric("gpusa_requests_total", 'outcome="met"') == before + 4)
+    words = {"model": "tiny", "prompt": "the cat"}
+    assert client.post(f"{gateway.url}/tokenize", body=words, cast_to=object)["count"] == 2
+
+
 def test_a_disconnect_reaches_the_engine(fleet):
     *engines, _, client = fleet
     with complete(client, 4000, stream=True):

@@ -7,7 +7,9 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from gpusa_gateway.protocol import Prompts, read_ask
+from gpusa_gateway.prompts import Estimator
+from gpusa_gateway.protocol import Call
+from gpusa_gateway.routes import Kind
 
 from gpusa.client.endpoint import Endpoint
 from gpusa.client.replaying import slo_fields
@@ -33,11 +35,12 @@ def test_it_accepts_what_is_sent(lm):
 
 
 def test_its_requests_are_read(lm):
-    messages = [{"role": "user", "content": "x" * 396}]
+    messages = [{"role": "user", "content": "x" * 384}]
     request = lm.ChatCompletionRequest(
         model="m", messages=messages, max_completion_tokens=9, stream=True
     )
-    ask, _ = read_ask(request.model_dump_json().encode(), {}, Options(), Prompts())
+    call = Call(Kind.GENERATION, "POST", "/", "", {}, request.model_dump_json().encode())
+    ask = call.read(Options(), Estimator()).ask
     assert (ask.input_len, ask.max_tokens, ask.streams) == (100, 9, True)
 
 

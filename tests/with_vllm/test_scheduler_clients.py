@@ -116,3 +116,11 @@ def test_the_choices_of_one_request_count_as_the_worst_of_them(make):
         rig.add(f"{k}_cmpl-a-0-9f", output=output, xargs={"slo_e2e_ms": 1000})
     rig.drain()
     assert outcomes(rig) == {"missed": 1}
+
+
+@pytest.mark.parametrize("trusted", [True, False])
+def test_time_waited_at_a_gateway_counts(make, trusted):
+    rig = make(default={"slo_ttft_ms": 5000.0}, trust_clients=trusted)
+    rig.add(xargs={"waited_ms": 6000})
+    rig.drain()
+    assert rig.counted("requests_total", outcome="missed") == trusted

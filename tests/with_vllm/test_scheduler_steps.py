@@ -42,6 +42,19 @@ def test_a_short_prompt_passes_a_long_one_that_has_begun_10774(make):
     assert rig.counted("requests_total", outcome="met") == 2
 
 
+def test_steps_stay_short_beside_a_lone_prompt_and_for_a_tight_ttft(make):
+    def step_ms():
+        return rig.dispatcher.timing.model.prefill_ms(1, rig.step().total_num_scheduled_tokens)
+
+    rig = make(budget=8192, **FIXED)
+    rig.add("lone", 16_000)
+    assert step_ms() < 120
+    rig.add("second", 16_000)
+    assert step_ms() > 300
+    rig.add("short", 30, xargs={"slo_ttft_ms": 400})
+    assert step_ms() < 400 / 3
+
+
 def test_a_lost_stream_pauses_for_no_longer_than_the_bound(make):
     rig = make(budget=64, max_pause_ms=1000, **FIXED | {"steps": None})
     point = np.array(parameters.Rule(*parameters.START)._replace(pause_ms=0, most_ms=0))
@@ -60,6 +73,21 @@ def test_the_victim_is_the_lost_stream_and_not_the_newest(make):
     others = [rig.add(prompt=60, output=150) for _ in range(2)]
     rig.drain()
     assert lost.num_preemptions and not any(request.num_preemptions for request in others)
+
+
+@pytest.mark.parametrize("prompt", range(56, 61))  # for one of these, a chunk ends there
+def test_a_request_that_resumes_one_token_short_goes_on(make, prompt):
+    rig = make(budget=64, blocks=400, **FIXED)
+    rig.scheduler.kv_cache_manager.enable_caching = False
+    victim = rig.add("victim", prompt, 40)
+    rig.add("other", 200, 200), rig.add("too large for now", 6300)
+    while victim.num_output_tokens < 5:
+        rig.step()
+    rig.scheduler.running.remove(victim)
+    rig.scheduler._preempt_request(victim, 0.0)
+    for _ in range(60):
+        rig.step()
+    assert rig.finished == ["victim"]
 
 
 def test_vllms_own_cap_on_a_chunk_leaves_no_budget_unused(make):

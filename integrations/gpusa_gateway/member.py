@@ -1,0 +1,159 @@
+"""One backend: whether it lives, whether it works, and what it serves."""
+
+import asyncio
+import contextlib
+import math
+import time
+from collections.abc import Hashable
+from typing import Any
+
+import aiohttp
+from aiohttp.http_exceptions import LineTooLong
+
+from gpusa_gateway.affinity import Prefixes
+from gpusa_gateway.config import Backend, Config
+from gpusa_gateway.station import log
+
+SLOW_SECONDS = 5.0  # with no answer to a probe and no token for this long, it gets no new work
+PROBE_SECONDS = 60.0  # a later answer than that is still a sign of life
+EJECTED_AFTER = 3  # failures with no success between
+TRIAL_SECONDS = 1.0, 30.0  # until an ejected backend is tried, doubling from the first to the last
+MODELS_SECONDS, HOOK_SECONDS = 2.0, 10.0  # for how long what it said of each is believed
+MOST_METRICS_BYTES = 16 << 20
+FAILURES = aiohttp.ClientError, TimeoutError
+
+
+class Member:
+    """`changed` is done when it stops being `healthy`, and its waiting requests then choose again.
+    Those in flight are cut only once `hung` is done: one that is down may be finishing them."""
+
+    def __init__(self, backend: Backend, station: Any, client: aiohttp.ClientSession) -> None:
+        self.url, self.kv_tokens, self.station = backend.url, backend.kv_tokens, station
+        self.prefixes = Prefixes(backend.kv_tokens)
+        self.up, self.hooked = True, False
+        self.models: set[str] | None = None  # until it has listed them
+        self.assigned = self.active = self.errors = 0  # requests: so far, now, and failed
+        self.heard = time.monotonic()  # when it last sent anything
+        self.changed: asyncio.Future[None] = asyncio.Future()
+        self.hung: asyncio.Future[None] = asyncio.Future()
+        self._client, self._state, self._slow = client, "healthy", False
+        self._asked = math.inf  # when the first of the probes went that it has not answered
+        self._failures: dict[Hashable, None] = {}
+        self._trial_at, self._pause = 0.0, TRIAL_SECONDS[0]
+        self._listing: asyncio.Task[None] | None = None
+        self._listed = self._hook_checked = -math.inf
+
+    @property
+    def healthy(self) -> bool:
+        return self._state == "healthy"
+
+    @property
+    def on_trial(self) -> bool:
+        return self._state == "ejected" and time.monotonic() >= self._trial_at
+
+    def begin_trial(self) -> None:
+        self._pause = min(2 * self._pause, TRIAL_SECONDS[1])
+        self._trial_at = time.monotonic() + self._pause
+
+    def failed(self, request: Hashable) -> None:
+        self._failures[request] = None
+        if len(self._failures) > 100 * EJECTED_AFTER:
+            del self._failures[next(iter(self._failures))]
+        self._review()
+
+    def forgive(self, request: Hashable) -> None:
+        """That request failed elsewhere too, so the fault is its own."""
+        self._failures.pop(request, None)
+        self._review()
+
+    def succeeded(self) -> None:
+        if self._failures:
+            self._failures.clear()
+            self._review()
+
+    def mark(self, up: bool) -> None:
+        if not up:  # it may come back as something else
+            self._failures.clear()
+            self.prefixes.clear()
+            self._listed = self._hook_checked = -math.inf
+        self.up = up
+        self._review()
+
+    async def probe(self, seconds: float) -> bool:
+        """Whether it says in time that it is well. A server without the route is up too."""
+        try:
+            async with self.get("/health", seconds) as reply:
+                self.heard, self._asked, self._slow = time.monotonic(), math.inf, False
+                self.mark(reply.status < 500)
+        except TimeoutError:
+            return False
+        except aiohttp.ClientError:
+            self.mark(False)
+        return self.up
+
+    def listing(self, headers: list[tuple[str, str]]) -> asyncio.Task[None] | None:
+        """The task that is updating `models`, if they are stale. It asks with a client's
+        credentials, since the gateway keeps none."""
+        if not self._listing and self.up and time.monotonic() - self._listed > MODELS_SECONDS:
+            self._listing = asyncio.create_task(self._list(headers))
+        return self._listing
+
+    def get(self, path: str, seconds: float, headers: Any = None) -> Any:
+        timeout = aiohttp.ClientTimeout(seconds)
+        return self._client.get(
+            self.url + path, headers=headers, timeout=timeout, allow_redirects=False
+        )
+
+    async def watch(self, config: Config) -> None:
+        await asyncio.gather(self._keep_probing(config), self._keep_listening(config))
+
+    async def _keep_probing(self, config: Config) -> None:
+        while True:
+            self._asked = min(self._asked, time.monotonic())
+            if await self.probe(PROBE_SECONDS):
+                await self._check_for_hook()
+            await asyncio.sleep(config.health_seconds)
+
+    async def _keep_listening(self, config: Config) -> None:
+        while True:
+            await asyncio.sleep(min(config.health_seconds, 1))
+            silent = time.monotonic() - max(self._asked, self.heard)
+            self._slow = silent > SLOW_SECONDS
+            if silent > config.silence_seconds:
+                self.hung.set_result(None)
+                self.hung, self.up = asyncio.Future(), False
+            self._review()
+
+    async def _check_for_hook(self) -> None:
+        if time.monotonic() - self._hook_checked > HOOK_SECONDS:
+            self._hook_checked = time.monotonic()
+            with contextlib.suppress(*FAILURES, ValueError, LineTooLong):
+                async with self.get("/metrics", SLOW_SECONDS) as reply:
+                    hooked, size = False, 0
+                    while size < MOST_METRICS_BYTES and (line := await reply.content.readline()):
+                        hooked, size = hooked or line.startswith(b"gpusa_limit{"), size + len(line)
+                if hooked != self.hooked:
+                    log.warning("backend %s %s the hook", self.url, "runs" if hooked else "lacks")
+                self.hooked = hooked
+
+    async def _list(self, headers: list[tuple[str, str]]) -> None:
+        status = 0
+        with contextlib.suppress(*FAILURES, LookupError, TypeError, ValueError):
+            async with self.get("/v1/models", SLOW_SECONDS, headers) as reply:
+                status = reply.status
+                self.models = {model["id"] for model in (await reply.json())["data"]}
+        self._listing = None
+        if status not in (401, 403):  # the next client may have the key
+            self._listed = time.monotonic()
+
+    def _review(self) -> None:
+        ejected = len(self._failures) >= EJECTED_AFTER
+        states = {"down": not self.up, "silent": self._slow, "ejected": ejected, "healthy": True}
+        state = next(name for name, holds in states.items() if holds)
+        if state != self._state:
+            log.warning("backend %s is %s", self.url, state)
+            self._state, self._pause = state, TRIAL_SECONDS[0]
+            self._trial_at = time.monotonic() + self._pause
+            if not self.healthy:
+                self.changed.set_result(None)
+                self.changed = asyncio.Future()
