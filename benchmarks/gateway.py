@@ -45,14 +45,7 @@ class Balancer:
 
 
 def start_gateway(stack, folder, s, engines):
-    flags = (
-        "--max-num-seqs",
-        s.slots,
-        "--kv-tokens",
-        s.kv_tokens,
-        "--attainment-weight",
-        live.WEIGHT,
-    )
+    flags = "--max-num-seqs", s.slots, "--kv-tokens", s.kv_tokens
     log = folder / f"gateway-{engines[0].port}.log"
     return stack.enter_context(servers.gateway_server(engines, log, *flags)).ready()
 

@@ -13,6 +13,7 @@ from yarl import URL
 
 from gpusa.client import Stream
 from gpusa.online import now_ms
+from gpusa_gateway.bypass import Bypass
 from gpusa_gateway.fleet import Fleet
 from gpusa_gateway.member import FAILURES, Member
 from gpusa_gateway.protocol import HOP_HEADERS, Ask, Call, Refusal, forwarded
@@ -21,6 +22,7 @@ from gpusa_gateway.station import StationLost
 
 MOST_MOVES = 64  # from queue to queue
 MOST_TRIES = 3  # backends that may receive one request
+MANY_STREAMS = 16  # among k times as many, each reports every kth event; their sum stays smooth
 ALIVE_SECONDS = 2.0  # for a backend that failed a request to show that it survived it
 FAULTS = 500, 502, 503, 504  # these count against a backend
 ELSEWHERE = 404, 429  # these do not, but another backend may do better
@@ -191,17 +193,30 @@ class Relay:
     ) -> bool:
         """Whole events only, so that an error event can follow whatever was sent last."""
         stream, send, progress = self.stream, self._send, member.station.progress
-        read, clock = response.content.readany, time.monotonic
-        while data := await read():
-            member.heard = clock()
-            if not (events := stream.skim(data)):
-                continue
-            if self._started:
-                await send({"type": "http.response.body", "body": events, "more_body": True})
-            elif not await self._begin(member, Reply.of(response, events, stream.error_status)):
-                return True
-            if key:
-                progress(key, stream.chunks)
+        report_at = 0
+
+        def take(data: bytes) -> bytes:
+            nonlocal report_at
+            events = stream.skim(data)
+            if stream.chunks >= report_at:
+                member.heard = time.monotonic()
+                report_at = stream.chunks and stream.chunks + min(member.active // MANY_STREAMS, 4)
+                if key:
+                    progress(key, stream.chunks)
+            return events
+
+        def deliver(data: bytes) -> Awaitable[None]:
+            return send({"type": "http.response.body", "body": take(data), "more_body": True})
+
+        with contextlib.closing(Bypass(response, deliver)) as bypass:
+            while data := await bypass.read(may_bypass=self._started):
+                member.heard = time.monotonic()
+                if self._started:
+                    await deliver(data)
+                elif events := take(data):
+                    first = Reply.of(response, events, stream.error_status)
+                    if not await self._begin(member, first):
+                        return True
         stream.close()
         if stream.error_status in FAULTS or not (stream.finished or stream.error or key is None):
             return False

@@ -26,3 +26,14 @@ CREDIT = 2
 
 ROW_STRIDE = 0x3779B1  # sets the chains' counters apart
 MIX_1, MIX_2 = 0x21F0AAAD, 0x735A2D97  # multipliers of the hash, from Wellons' hash prospector
+
+# A round of `repartition` hashes its counter into one word, and the counter plus 1 + i into a word
+# for job i. The pair's dearest job also draws the pair's other option, from its word hashed again.
+#
+#     round   bits 0-7 by time, 8-9 scale and 10-15 rest of the distance, 16-31 offset
+#     job     bits 0-7 noise on its level, 8-15 and 16-23 noise on each option that ends at it
+#     pair    bit 0 flip, bits 1-2 size: the least, the most, any, or the same and flipped; 16-31 any
+BY_TIME = 26  # in 256 rounds, batches are paired by running order; in the rest, by dearest job
+LEVELS = 32  # what a job gains in the shorter batch is rounded to these, so that counting sorts it
+MET_LEVELS = 12  # that one met job is worth
+SOFTNESS = 0.25  # at first, a job's lateness fades in over this share of its start time

@@ -1,9 +1,12 @@
+import asyncio
+import itertools
 import json
 
 import pytest
-from engine_stub import WHOLE
+from engine_stub import WHOLE, Stub
 from gpusa_gateway import cli
 from servers import wait_for
+from uvicorn.protocols.http.flow_control import FlowControl
 
 
 def test_streams_bytes_unchanged_and_keeps_secrets(start, stubs, post, caplog):
@@ -125,3 +128,21 @@ def test_shutdown_drains(start, stubs, post):
 def test_a_wrong_setting_stops_start_up(capsys, arguments, message):
     assert cli.main(["--backend", *arguments]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_slow_client_gets_every_event_in_order(start, stubs, post, monkeypatch):
+    """Every fifth piece waits, as it does when the client's socket is full."""
+    real, count = FlowControl.drain, itertools.count()
+
+    async def drain(flow):
+        await asyncio.sleep(0.01)
+        await real(flow)
+
+    monkeypatch.setattr(FlowControl, "drain", drain)
+    paused = property(lambda _: next(count) % 5 == 0, lambda *_: None)
+    monkeypatch.setattr(FlowControl, "write_paused", paused, raising=False)
+    gateway, stubs[0].token_seconds = start(), 0.004
+    wanted = b"".join(Stub.event(k, k == 149) for k in range(150)) + b"data: [DONE]\n\n"
+    for _ in range(2):  # the second on the same connection to the backend
+        assert post(gateway.port, max_tokens=150).getresponse().read() == wanted
+    assert gateway.metric("gpusa_requests_total", 'outcome="met"') == 2
