@@ -1,8 +1,8 @@
 """Each backend's speed here, and what the Triton kernels use on real targets."""
 
-from gpusa import backends
 from gpusa.cli import main
 from gpusa.cli.shell import print_table
+from gpusa.search import backends
 
 if __name__ == "__main__":
     status = main(["selftest"])

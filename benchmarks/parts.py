@@ -6,8 +6,9 @@ import numpy as np
 from common import MODEL, arguments
 
 import gpusa
-from gpusa import Settings, synthetic
+from gpusa import Settings
 from gpusa.cli.shell import print_table
+from gpusa.search import synthetic
 
 CASES = (40, 4, 5), (64, 8, 50), (256, 8, 10), (256, 8, 100), (1024, 16, 100)  # N, max_batch, ms
 VARIANTS = {
@@ -35,19 +36,18 @@ def column(count, max_batch, variants, **effort):
 
 
 def warm_over_cold(count, max_batch, budget_ms, device):
-    """Each round, the first batch runs and as many requests arrive."""
-    pool, ratios = synthetic.queue(count, max_batch)._columns, []
+    """Each round, a tenth of the queue is replaced. The cold search has five times as long."""
+    pool, ratios = synthetic.queue(2 * count, max_batch)._columns, []
+    pool = pool._replace(slo_e2e_ms=pool.slo_e2e_ms / 2, slo_ttft_ms=pool.slo_ttft_ms / 2)
     annealer, ids = gpusa.Annealer(MODEL, max_batch, device=device), np.arange(count)
-    for turn in range(40):
-        queue = gpusa.Queue(**pool.take(ids % count)._asdict(), ids=ids)
-        fresh = gpusa.Annealer(MODEL, max_batch, seed=turn, device=device)
-        way = (-1) ** turn  # whichever goes second finds the processor's caches filled
-        plans = [a.schedule(queue, budget_ms=budget_ms) for a in (annealer, fresh)[::way]]
-        warm, cold = plans[::way]
+    rng = np.random.default_rng(0)
+    for turn in range(16):
+        queue = gpusa.Queue(**pool.take(ids % (2 * count))._asdict(), ids=ids)
+        warm = annealer.schedule(queue, budget_ms=budget_ms * (5 if turn == 0 else 1))
+        cold = gpusa.schedule(queue, MODEL, max_batch, budget_ms=5 * budget_ms, device=device)
         ratios.append(warm.g / cold.g)
-        gone = warm.batches()[0]
-        ids = np.append(np.delete(ids, gone), ids.max() + 1 + np.arange(len(gone)))
-    return f"{fmean(ratios[10:]):.4f}"
+        ids[rng.choice(count, count // 10, replace=False)] = ids.max() + 1 + np.arange(count // 10)
+    return f"{fmean(ratios[1:]):.4f}"
 
 
 if __name__ == "__main__":
@@ -56,8 +56,8 @@ if __name__ == "__main__":
     columns = [column(n, b, VARIANTS.values(), budget_ms=ms, device=device) for n, b, ms in CASES]
     print_table(header, zip(VARIANTS, *columns, strict=True))
 
-    budgets, sizes = (1, 5, 50), ((64, 8), (256, 8), (1024, 16), (4096, 32))
-    print("G with a warm start over G with a cold one")
+    budgets, sizes = (4, 20), ((64, 8), (256, 8), (1024, 16), (4096, 32))
+    print("G with a warm start over G with a cold one that has five times as long")
     print_table(
         ["", *(f"{n}/{b}" for n, b in sizes)],
         ([f"{ms} ms", *(warm_over_cold(*size, ms, device) for size in sizes)] for ms in budgets),

@@ -8,9 +8,10 @@ import torch
 from common import MODEL, arguments, known_queues, timed
 
 import gpusa
-from gpusa import baselines, synthetic
+from gpusa import baselines
 from gpusa.cli import plots
 from gpusa.cli.shell import print_table
+from gpusa.search import synthetic
 
 BUDGETS_MS, SEEDS = (1, 10, 100, 1000), range(3)
 SHOWN = "n64_b8", "n1024_b16", "n4096_b32"

@@ -7,8 +7,9 @@ from statistics import median
 from common import MODEL, arguments, known_queues, timed
 
 import gpusa
-from gpusa import baselines, synthetic
+from gpusa import baselines
 from gpusa.cli.shell import print_table
+from gpusa.search import synthetic
 
 # (most requests, budget in ms, share of the best known G to reach)
 TARGETS = (
@@ -24,7 +25,7 @@ TARGETS = (
 )
 MEMORY = """
 import gpusa
-from gpusa import synthetic
+from gpusa.search import synthetic
 peak = lambda: int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024
 before, model = peak(), gpusa.LatencyModel.preset("qwen2.5-7b-2xv100")
 for count in (4096, 65536, 131072):

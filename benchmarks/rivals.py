@@ -14,8 +14,9 @@ from gpusa_kernels.problem import Sweep
 from ortools.sat.python import cp_model
 
 import gpusa
-from gpusa import baselines, costs
+from gpusa import baselines
 from gpusa.baselines import paper
+from gpusa.search import costs
 
 
 def g_of(queue, batches):

@@ -12,17 +12,19 @@ import torch
 from gpusa_kernels.cpu.starts import adapt
 from gpusa_kernels.problem import Problem
 
-from gpusa import backends, checks, costs, fleet, latency
+from gpusa import checks, latency
 from gpusa import settings as stored_settings
-from gpusa.baselines import heuristics
 from gpusa.checks import Array
-from gpusa.effort import check_effort, effort_left
 from gpusa.instance import Instance
 from gpusa.latency import DEFAULT_PRESET, LatencyModel
 from gpusa.plan import Plan, from_numbers, make_plan
 from gpusa.queue import Queue
-from gpusa.search import prepare, search
+from gpusa.search import backends, costs, crossover, fleet
+from gpusa.search.effort import check_effort, effort_left
+from gpusa.search.solve import prepare, search
 from gpusa.settings import Settings
+
+WARM_SHARE = 0.7  # of a queue that the last plan must have held, for the search to build on it
 
 
 class Annealer:
@@ -65,9 +67,8 @@ class Annealer:
         """Search for `budget_ms` (50 by default), or for `steps` moves on each chain."""
         checks.instance("queue", queue, Queue)
         seconds, moves = check_effort(budget_ms, steps)
-        backend = backends.choose(self._backend, self._device, queue._device, len(queue))
         columns, max_batch = queue._columns, costs.batch_limit(self._max_batch, len(queue))
-        warm_up(backend, self._fleet is not None)
+        backend = ready(self._backend, self._device, queue._device, len(queue), bool(self._fleet))
         began, device = time.monotonic(), self._device or queue._device
         seed, self._seed = self._seed, self._seed + 1
 
@@ -78,12 +79,13 @@ class Annealer:
         if self._fleet:
             return fleet.plan_fleet(columns, self._fleet, self._weight, improve, device)
         jobs = costs.job_table(columns, self._model, max_batch)
-        rows, starts = heuristics.starts(columns, jobs, np.array([max_batch]), max_batch)
-        problem = costs.single_problem(jobs.take(rows, 0), columns, max_batch, self._weight)
+        problem, rows, starts = costs.sorted_problem(columns, jobs, max_batch, self._weight)
         effort = effort_left(began, seconds, moves)  # first: matching ids adds nothing to the end
+        warm = None
         if (previous := self._previous(queue.ids)) is not None:
             starts = np.concatenate((adapt(previous[rows], max_batch)[None], starts))
-        batch = search(problem, starts[None], effort, backend, self._settings, seed)[0]
+            warm = starts[None, :1] if (previous >= 0).mean() >= WARM_SHARE else None
+        batch = search(problem, starts[None], effort, backend, self._settings, seed, warm)[0]
 
         by_row = np.empty_like(batch)
         by_row[rows] = batch
@@ -99,13 +101,27 @@ class Annealer:
         return previous if (previous >= 0).any() else None
 
 
+def ready(
+    name: str, device: torch.device | None, home: torch.device, count: int, several: bool
+) -> backends.Backend:
+    """The backend for a queue of `count` requests whose tensors are at `home`, compiled."""
+    backend = backends.choose(name, device, home)
+    _warm_up(backend, several)
+    if name == "auto" and backend != backends.CPU:
+        return backend if crossover.pays(crossover.ratios(backend), count) else backends.CPU
+    return backend
+
+
 @cache
-def warm_up(backend: backends.Backend, several: bool) -> None:
+def _warm_up(backend: backends.Backend, several: bool) -> None:
     """Compile or load the search and the code around it, so that no budget pays for that."""
     prepare(backend)
     queue, model = Queue(1, 1), LatencyModel.preset(DEFAULT_PRESET)
-    heuristics.starts(queue._columns, costs.job_table(queue._columns, model, 1), np.array([1]), 1)
-    heuristics.sjf(queue, model, 1)
+    jobs = costs.job_table(queue._columns, model, 1)
+    _, rows, plans = costs.sorted_problem(queue._columns, jobs, 1, 1.0)
+    make_plan(queue._columns, jobs, *from_numbers(rows, plans[0]))
+    if backend.name == "triton" and backend.device.type == "cuda":
+        crossover.calibrate(backend)
     for rule in fleet.RULES if several else ():
         engines = fleet.Fleet.of(1, model, 1, rule)
         fleet.plan_fleet(queue._columns, engines, 1.0, lambda _, starts: starts[:, 0])

@@ -9,6 +9,8 @@ import numpy as np
 from gpusa import checks, latency
 from gpusa.latency import LatencyModel
 
+MAX_INSTANCES = 1024
+
 
 @dataclass(frozen=True)
 class Instance:

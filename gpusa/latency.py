@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpusa import checks, stored
+from gpusa import checks
 from gpusa.checks import Array
+from gpusa.readers import stored
 
 DEFAULT_PRESET = "qwen2.5-7b-2xv100"
 _FORMAT = "gpusa-latency-model"

@@ -5,9 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpusa import backends, checks, costs, latency
+from gpusa import checks, latency
 from gpusa.latency import LatencyModel
+from gpusa.plan import widest
 from gpusa.queue import Queue
+from gpusa.search import backends, costs
 
 
 def evaluate(
@@ -21,7 +23,7 @@ def evaluate(
     queue, model = checks.instance("queue", queue, Queue), latency.resolve(model)
     order, sizes = _integers("order", order), _integers("batch_sizes", batch_sizes)
     home, count = order.device, len(queue)
-    chosen = backends.choose(backend, None, home, order.numel())
+    chosen = backends.choose(backend, None, home)
     if order.shape[-1] != count:
         raise ValueError(f"order has {order.shape[-1]} positions for {count} requests")
     try:
@@ -32,7 +34,7 @@ def evaluate(
     _refuse((sizes < 0) | (sizes > count), "has a batch size that is negative or over N")
     _refuse(sizes.sum(-1, keepdim=True) != count, f"has batch sizes that do not sum to {count}")
     if order.numel() == 0:
-        return torch.zeros(shape, dtype=backends.widest(home), device=home)
+        return torch.zeros(shape, dtype=widest(home), device=home)
     _refuse((order < 0) | (order >= count), f"has a row outside 0..{count - 1}")
     _refuse(torch.ones_like(order, dtype=torch.bool).scatter_(-1, order, False), "repeats a row")
 
@@ -42,7 +44,7 @@ def evaluate(
     jobs = costs.job_table(queue._columns, model, largest)
     problem = chosen.send(costs.single_problem(jobs, queue._columns, largest))
     met, total = chosen.kernels.evaluate(problem, order, heads[:, :-1].cumsum(-1))
-    return (1000 * met / total).to(home, backends.widest(home)).reshape(shape)
+    return (1000 * met / total).to(home, widest(home)).reshape(shape)
 
 
 def _integers(name: str, values: Any) -> Tensor:

@@ -5,11 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from gpusa_kernels.cpu.jit import compiled
-from gpusa_kernels.cpu.scoring import cost, latest
+from gpusa_kernels.cpu.jobs import time_plan
 from torch import Tensor
 
-from gpusa.backends import widest
 from gpusa.checks import Array
 from gpusa.queue import Columns
 
@@ -43,6 +41,10 @@ class Plan:
         return f"Plan({shape}, g={self.g:.6g}, attainment={self.attainment:.3f})"
 
 
+def widest(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
 def make_plan(
     queue: Columns,
     jobs: Array,
@@ -56,7 +58,7 @@ def make_plan(
     `homes` [M] is the instance of each batch, if there are several.
     """
     count, homes = len(order), np.zeros(len(sizes), np.int64) if homes is None else homes
-    priority, met, start, finish = _timed(jobs, order, sizes, homes)
+    priority, met, start, finish = time_plan(jobs, order, sizes, homes)
     hits, total = int(np.count_nonzero(met)), float(finish.sum() + queue.waited_ms.sum())
     figures = (1000 * hits / total, hits / count, total / count) if count else (0.0, 1.0, 0.0)
     tensors = [
@@ -65,23 +67,6 @@ def make_plan(
     if device is not None and device.type != "cpu":
         tensors = [t.to(device, widest(device) if t.is_floating_point() else None) for t in tensors]
     return Plan(*tensors, *figures)  # type: ignore[arg-type, call-arg]
-
-
-@compiled
-def _timed(jobs: Array, order: Array, sizes: Array, homes: Array) -> tuple[Array, ...]:
-    """Each row's position, whether it is met, its start and its finish."""
-    priority, met = np.empty(len(order), np.int64), np.empty(len(order), np.bool_)
-    start, finish = np.empty(len(order)), np.empty(len(order))
-    first, end = 0, 0.0
-    for k, size in enumerate(sizes):
-        now = end = end if homes[k] == homes[max(k - 1, 0)] else 0.0
-        for position in range(first, first + size):
-            i = order[position]
-            priority[i], met[i] = position, now <= latest(jobs, i, size)
-            start[i], finish[i] = now, now + cost(jobs, i, size)
-            end = max(end, finish[i])
-        first += size
-    return priority, met, start, finish
 
 
 def from_numbers(rows: Array, batch: Array) -> tuple[Array, Array]:

@@ -3,7 +3,8 @@
 import os
 from dataclasses import asdict, dataclass
 
-from gpusa import checks, stored
+from gpusa import checks
+from gpusa.readers import stored
 
 MAX_CHAINS = 4096
 _FORMAT = "gpusa-settings", 1

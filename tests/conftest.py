@@ -8,8 +8,8 @@ if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # read when a kernel is defined, so before any import
 
 import gpusa
-from gpusa import backends
 from gpusa.cli import main
+from gpusa.search import backends
 
 
 @pytest.fixture(scope="session")
@@ -32,7 +32,7 @@ def backend(request):
         pytest.skip("no CUDA device")
     if name == "triton" and not backends.has_triton():
         pytest.skip("triton is not installed")
-    return backends.choose(name, torch.device(device) if device else None, torch.device("cpu"), 0)
+    return backends.choose(name, torch.device(device) if device else None)
 
 
 @pytest.fixture

@@ -6,10 +6,11 @@ import math
 import numpy as np
 from gpusa_kernels.problem import TINY
 
-from gpusa import checks, costs, latency
+from gpusa import checks, latency
 from gpusa.latency import LatencyModel
 from gpusa.plan import Plan, make_plan
 from gpusa.queue import Queue
+from gpusa.search import costs
 
 MAX_EXACT = 10
 

@@ -6,12 +6,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpusa import checks, costs, latency
+from gpusa import checks, latency
 from gpusa.baselines import heuristics
 from gpusa.checks import Array
 from gpusa.latency import LatencyModel
 from gpusa.plan import Plan, make_plan
 from gpusa.queue import Queue
+from gpusa.search import costs
 
 THRESHOLD, DECAY = 20.0, 0.95
 SCALE = 1e-3  # energy is -log G, and a temperature T counts as T * SCALE / N

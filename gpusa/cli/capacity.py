@@ -11,8 +11,8 @@ from gpusa import checks
 from gpusa.cli import engine, plots, traffic
 from gpusa.cli import options as flags
 from gpusa.cli.shell import print_json, print_table, progress, say
+from gpusa.instance import MAX_INSTANCES
 from gpusa.online import Slo
-from gpusa.online.assignment import MAX_INSTANCES
 from gpusa.simulation import workload
 from gpusa.simulation.capacity import Curve, least_instances
 from gpusa.simulation.run import Setup, simulate

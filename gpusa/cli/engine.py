@@ -3,10 +3,11 @@
 import argparse
 from collections.abc import Sequence
 
+from gpusa_kernels.cpu.simulator.rivals import POLICIES, QOSERVE_ALPHA_MS
+
 from gpusa import latency
 from gpusa.cli import options as flags
 from gpusa.online import DEFAULT_STEPS, assignment
-from gpusa.simulation.rivals import POLICIES, QOSERVE_ALPHA_MS
 from gpusa.simulation.run import Setup, simulate
 from gpusa.simulation.workload import Arrival
 

@@ -10,12 +10,13 @@ from typing import Any
 
 import torch
 
-from gpusa import backends, checks
-from gpusa.annealer import warm_up
+from gpusa import checks
+from gpusa.annealer import ready
 from gpusa.cli.shell import say
 from gpusa.latency import DEFAULT_PRESET
 from gpusa.online import Options
 from gpusa.readers.text import read_text
+from gpusa.search import backends
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
@@ -109,10 +110,8 @@ def load_kernels(
 ) -> backends.Backend:
     """Get the backend ready, and say why if that takes a while."""
     where = None if device is None else backends.find_device(device)
-    backend = backends.choose(name, where, torch.device("cpu"), size)
     with compiling():
-        warm_up(backend, several)
-    return backend
+        return ready(name, where, torch.device("cpu"), size, several)
 
 
 @contextlib.contextmanager

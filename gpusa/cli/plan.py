@@ -5,16 +5,16 @@ import math
 import time
 from typing import Any
 
-from gpusa import checks, fleet, latency
+from gpusa import checks, latency
 from gpusa.annealer import schedule
 from gpusa.cli import options as flags
 from gpusa.cli import plots
 from gpusa.cli.shell import print_json, print_table, say
-from gpusa.instance import Instance
-from gpusa.online.assignment import MAX_INSTANCES
+from gpusa.instance import MAX_INSTANCES, Instance
 from gpusa.plan import Plan
 from gpusa.queue import MAX_REQUESTS, Queue
 from gpusa.readers.queues import read_queue
+from gpusa.search import fleet
 
 SHOWN_INSTANCES, SHOWN_BATCHES, SHOWN_REQUESTS = 8, 20, 8
 

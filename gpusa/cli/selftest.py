@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from gpusa_kernels.problem import Sweep
 
-from gpusa import backends, verify
-from gpusa.backends import Backend
 from gpusa.cli import options as flags
 from gpusa.cli.shell import print_json, print_table, say
+from gpusa.search import backends, verify
+from gpusa.search.backends import Backend
 
 COUNT, MAX_BATCH, SECONDS = 256, 8, 0.25
 

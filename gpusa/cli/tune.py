@@ -5,14 +5,15 @@ import os
 from dataclasses import fields
 from typing import Any
 
-from gpusa import checks, latency, synthetic, tuning
+from gpusa import checks, latency
 from gpusa.annealer import schedule
 from gpusa.cli import options as flags
 from gpusa.cli import plots
 from gpusa.cli.shell import print_json, print_table, progress, say
-from gpusa.effort import DEFAULT_BUDGET_MS
 from gpusa.plan import Plan
 from gpusa.queue import MAX_REQUESTS, Queue
+from gpusa.search import synthetic, tuning
+from gpusa.search.effort import DEFAULT_BUDGET_MS
 from gpusa.settings import MAX_CHAINS, Settings
 
 CPU_CHAINS, GPU_CHAINS = "1,2,4,8,16,32", "4,16,64,256,1024"

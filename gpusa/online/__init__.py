@@ -9,17 +9,13 @@ These names are the face that the simulator, the vLLM hook and the gateway use. 
 
 from gpusa.checks import MAX_TOKENS as MAX_TOKENS
 from gpusa.online import assignment as assignment
-from gpusa.online import books as books
 from gpusa.online.annealing import DEFAULT_STEPS as DEFAULT_STEPS
 from gpusa.online.annealing import Annealing as Annealing
 from gpusa.online.assignment import Load as Load
 from gpusa.online.assignment import Router as Router
-from gpusa.online.books import Books as Books
-from gpusa.online.books import Guard as Guard
 from gpusa.online.dispatcher import Decision as Decision
 from gpusa.online.dispatcher import Dispatcher as Dispatcher
 from gpusa.online.lengths import Lengths as Lengths
-from gpusa.online.lengths import length_at as length_at
 from gpusa.online.live import LiveDispatcher as LiveDispatcher
 from gpusa.online.live import now_ms as now_ms
 from gpusa.online.metrics import Metrics as Metrics

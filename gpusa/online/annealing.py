@@ -11,14 +11,14 @@ import torch
 from gpusa_kernels import engine as col
 from gpusa_kernels.engine import RELEGATED
 
-from gpusa import backends, verify
 from gpusa import settings as stored_settings
 from gpusa.checks import Array
 from gpusa.online import forecast, parameters
 from gpusa.online.chains import Chains, Present
 from gpusa.online.options import Options
 from gpusa.online.snapshot import Plan, Snapshot
-from gpusa.tempering import Ladder
+from gpusa.search import backends, verify
+from gpusa.search.tempering import Ladder
 
 DEFAULT_STEPS = 2000
 STEPS_A_MOVE = 500  # a move is judged by rollouts, so it counts as this many of the `steps` setting
@@ -50,7 +50,7 @@ class Annealing:
     def __init__(self, options: Options) -> None:
         self._options, self._rng = options, np.random.default_rng(options.seed)
         device = None if options.device is None else backends.find_device(options.device)
-        self._backend = backends.choose(options.backend, device, torch.device("cpu"), PLANNED)
+        self._backend = backends.choose(options.backend, device)
         settings = stored_settings.resolve(options.settings)
         on_cpu = self._backend.device.type == "cpu"
         count = min(settings.chains or CHAINS, MOST_CPU_CHAINS)

@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from gpusa_kernels.cpu.jit import compiled
+from gpusa_kernels.cpu.fleets import most_memory
 
-from gpusa.checks import Array
+from gpusa.instance import MAX_INSTANCES as MAX_INSTANCES
 from gpusa.online.dispatcher import Dispatcher
 from gpusa.online.ticket import Ticket
 
 RULES = "work", "memory", "least-loaded", "round-robin"
-MAX_INSTANCES = 1024
 
 
 class Load(NamedTuple):
@@ -77,21 +76,3 @@ class Router:
         else:
             self._turn = min(turns, key=lambda k: able[k][self._rule == "work"])
         return self._turn
-
-
-@compiled
-def most_memory(tokens: Array, capacity: Array, given: Array) -> Array:
-    """The instance for each request in turn. `given` [K] keeps this round's tokens."""
-    home = np.empty(len(tokens), np.int64)
-    for i in range(len(tokens)):
-        for _ in range(2):
-            most = -np.inf
-            for k in range(len(capacity)):
-                left = min(capacity[k], 1e12) - given[k]
-                if tokens[i] <= capacity[k] and left > most:
-                    home[i], most = k, left
-            if most >= tokens[i]:
-                break
-            given[:] = 0
-        given[home[i]] += tokens[i]
-    return home

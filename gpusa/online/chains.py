@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from gpusa_kernels import engine as col
+from gpusa_kernels.cpu.online import books
 from gpusa_kernels.engine import HOPEFUL, RELEGATED, Candidates, Engine, Rule
 
 from gpusa.checks import Array
-from gpusa.online import books, parameters
+from gpusa.online import parameters
 
 ORDER_MOVES = 0.12  # share of moves that change the order, while there is one to change
 FRONT = 8  # places; a plan is followed so briefly that swaps further back come to nothing

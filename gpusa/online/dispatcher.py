@@ -9,10 +9,11 @@ import numpy as np
 from gpusa_kernels import engine as col
 from gpusa_kernels.cpu import batch as batches
 from gpusa_kernels.cpu.batch import CHUNKED, EVICTED, PROMPTS, STREAMS
+from gpusa_kernels.cpu.online import books
 from gpusa_kernels.engine import HOPEFUL, NEVER, RELEGATED, Engine, Rule
 
 from gpusa.checks import Array
-from gpusa.online import books, parameters
+from gpusa.online import parameters
 from gpusa.online.lengths import Lengths
 from gpusa.online.options import Options
 from gpusa.online.snapshot import Capacity, Plan, Policy, Snapshot

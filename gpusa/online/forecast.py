@@ -3,12 +3,10 @@
 import numpy as np
 import torch
 from gpusa_kernels import engine as col
-from gpusa_kernels.cpu.jit import hot
+from gpusa_kernels.cpu.online import books
 from gpusa_kernels.engine import Futures
 
 from gpusa.checks import Array
-from gpusa.online import books
-from gpusa.online.lengths import length_at
 from gpusa.online.parameters import step_ms
 from gpusa.online.snapshot import Snapshot
 
@@ -25,7 +23,9 @@ def sample(snapshot: Snapshot, present: Array, coming: Array, rng: np.random.Gen
     # Between them, the samples of a request cover its distribution evenly.
     levels = (rng.random(requests.shape[1]) + np.arange(count)[:, None] / count) % 1
     outputs = np.empty(levels.shape)
-    _draw(requests.reshape(-1, books.WIDTH), snapshot.quantiles, levels.ravel(), outputs.ravel())
+    books.draw_lengths(
+        requests.reshape(-1, books.WIDTH), snapshot.quantiles, levels.ravel(), outputs.ravel()
+    )
     kernel_columns = np.ascontiguousarray(requests[..., : col.COLUMNS])
     return Futures(torch.from_numpy(kernel_columns), torch.from_numpy(outputs), snapshot.engine)
 
@@ -51,11 +51,3 @@ def arrivals(snapshot: Snapshot, count: int, rng: np.random.Generator) -> Array:
     coming = recent[picks[:, :kept]]
     coming[..., col.ARRIVED] = arrive[:, :kept]
     return coming
-
-
-@hot
-def _draw(requests: Array, quantiles: Array, levels: Array, outputs: Array) -> None:
-    for k, request in enumerate(requests):
-        books.predict(request, quantiles)
-        pool, made = quantiles[int(request[books.LENGTHS])], request[col.GENERATED]
-        outputs[k] = length_at(pool, request[books.HINT], request[books.CAP], made, levels[k])

@@ -4,17 +4,14 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from gpusa_kernels.cpu.jit import compiled
+from gpusa_kernels.cpu.online.timing import TERMS, fit_steps
 
 from gpusa.checks import Array
 from gpusa.latency import LatencyModel
 
 MEMORY = 512  # steps remembered of each kind, since decode-only steps would crowd out the others
 REFIT_EVERY = 64  # steps
-PRIOR_WEIGHT = 0.05  # of the starting model's shape, against 1 for each observed step
-OUTLIER = 5.0  # a step this many times slower than usual is a stall
 LEAST_MARGIN_MS = 0.001  # so that rounding never decides an SLO
-TERMS = 9
 _PREFILL = [0, 1, 2, 3, 8]  # the terms that only a prefill has
 
 
@@ -94,7 +91,7 @@ class Timing:
             self._fitted = self._seen
             decodes, prefills = (self._steps[k, : self._counts[k]] for k in (0, 1))
             steps = np.concatenate((decodes, prefills))
-            fit = _fit(self._scaled_prior(decodes, prefills), steps)
+            fit = fit_steps(self._scaled_prior(decodes, prefills), steps)
             self.model = LatencyModel(tuple(fit[:4]), tuple(fit[4:8]), fit[8])
             # Each step corrects for the last, so errors do not add up over more than two.
             errors = np.sort(steps[:, TERMS] - steps[:, :TERMS] @ fit)
@@ -110,35 +107,3 @@ class Timing:
                 ratio = steps[:, TERMS] / np.maximum(steps[:, :TERMS] @ prior, 1e-9)
                 prior[part] *= np.median(ratio)
         return np.minimum(prior, 1e8)
-
-
-@compiled
-def _fit(prior: Array, steps: Array) -> Array:
-    """Least squares of relative error, drawn towards `prior`, with no coefficient near zero.
-
-    Coordinate descent. The second pass weighs and trims the steps by the first pass's fit.
-    """
-    fit = prior.copy()
-    for second in range(2):
-        gram, target = np.zeros((TERMS, TERMS)), np.zeros(TERMS)
-        for step in steps:
-            expected = 1e-9
-            for a in range(TERMS):
-                expected += step[a] * fit[a]
-            if second and step[TERMS] > OUTLIER * expected:
-                continue
-            for a in range(TERMS):
-                target[a] += step[a] * min(step[TERMS], OUTLIER * expected) / expected**2
-                for b in range(TERMS):
-                    gram[a, b] += step[a] * step[b] / expected**2
-        for a in range(TERMS):
-            pull = PRIOR_WEIGHT * gram[a, a] / len(steps) + 1e-30
-            gram[a, a] += pull
-            target[a] += pull * prior[a]
-        for _ in range(400):
-            for a in range(TERMS):
-                rest = target[a]
-                for b in range(TERMS):
-                    rest -= gram[a, b] * fit[b]
-                fit[a] = min(max(fit[a] + rest / gram[a, a], 1e-3 * prior[a]), 1e9)
-    return fit

@@ -5,8 +5,9 @@ import sys
 from functools import cache
 from pathlib import Path
 
+from gpusa_kernels.cpu.online import books
+
 from gpusa.latency import DEFAULT_PRESET, LatencyModel
-from gpusa.online import books
 from gpusa.online.annealing import Annealing
 from gpusa.online.dispatcher import Dispatcher
 from gpusa.online.lengths import Lengths

@@ -5,11 +5,11 @@ import math
 from collections.abc import Callable, Sequence
 
 from gpusa_kernels import engine as col
+from gpusa_kernels.cpu.simulator.loop import FINISHED_MS, Traffic
 
 from gpusa.simulation import workload
 from gpusa.simulation.batched import Batched
 from gpusa.simulation.continuous import Continuous
-from gpusa.simulation.loop import FINISHED_MS, Traffic
 
 INSTANT_MS = 1e-6
 

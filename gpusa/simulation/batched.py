@@ -7,15 +7,16 @@ from collections.abc import Callable
 import numpy as np
 from gpusa_kernels import engine as col
 from gpusa_kernels.cpu import batch as batches
+from gpusa_kernels.cpu.online import books
+from gpusa_kernels.cpu.simulator import rivals
+from gpusa_kernels.cpu.simulator.loop import Traffic
+from gpusa_kernels.cpu.simulator.rivals import Rival
 
 from gpusa.checks import Array
 from gpusa.latency import LatencyModel
-from gpusa.online import Dispatcher, books
+from gpusa.online import Dispatcher
 from gpusa.plan import Plan
 from gpusa.queue import Queue
-from gpusa.simulation import rivals
-from gpusa.simulation.loop import Traffic
-from gpusa.simulation.rivals import Rival
 
 
 def order_by(dispatcher: Dispatcher, planner: Callable[[Queue], Plan], now_ms: float) -> list[int]:

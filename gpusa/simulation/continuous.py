@@ -7,12 +7,13 @@ from typing import TextIO
 
 import numpy as np
 from gpusa_kernels import engine as col
+from gpusa_kernels.cpu.online import books
+from gpusa_kernels.cpu.simulator import loop, prefixes
+from gpusa_kernels.cpu.simulator.loop import Progress, Scheduler, Traffic
+from gpusa_kernels.cpu.simulator.rivals import Rival
 
 from gpusa.latency import LatencyModel
-from gpusa.online import Dispatcher, Step, books
-from gpusa.simulation import loop, prefixes
-from gpusa.simulation.loop import Progress, Scheduler, Traffic
-from gpusa.simulation.rivals import Rival
+from gpusa.online import Dispatcher, Step
 
 BUFFERED_STEPS = 64
 

@@ -8,6 +8,10 @@ from typing import Any, TextIO
 
 import numpy as np
 from gpusa_kernels import engine as col
+from gpusa_kernels.cpu.online import books
+from gpusa_kernels.cpu.simulator import rivals
+from gpusa_kernels.cpu.simulator.loop import Traffic
+from gpusa_kernels.cpu.simulator.rivals import POLICIES, Rival
 
 from gpusa import baselines, checks, latency
 from gpusa.annealer import Annealer
@@ -24,19 +28,16 @@ from gpusa.online import (
     Ticket,
     Timing,
     assignment,
-    books,
     for_steps,
 )
 from gpusa.plan import Plan
 from gpusa.queue import Queue
 from gpusa.readers.traces import Trace
-from gpusa.simulation import prefixes, rivals, workload
+from gpusa.simulation import workload
 from gpusa.simulation.arrivals import feed
 from gpusa.simulation.batched import Batched, order_by
 from gpusa.simulation.continuous import Continuous
-from gpusa.simulation.loop import Traffic
 from gpusa.simulation.report import Outcomes, summarise
-from gpusa.simulation.rivals import POLICIES, Rival
 from gpusa.simulation.workload import Arrival
 
 
@@ -156,7 +157,7 @@ def _traffic(arrivals: Sequence[Arrival], setup: Setup, lengths: Lengths) -> Tra
     table, terms = np.zeros((count, books.WIDTH)), list(zip(*slos, strict=True))
     requests = books.describe(table, at_ms, prompts, terms, rows, hints, math.inf)
     none = workload.Prefix()
-    blocks = prefixes.number_blocks(
+    blocks = workload.number_blocks(
         [a.prefix if setup.prefix_cache else none for a in arrivals], inputs
     )
     return Traffic(requests, true_lengths, np.full((count, 3), (math.nan, math.nan, 0.0)), blocks)

@@ -5,10 +5,12 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from gpusa_kernels.cpu.simulator.prefixes import Prompts
 
-from gpusa import checks, synthetic
+from gpusa import checks
 from gpusa.online import Slo
 from gpusa.readers.traces import Trace
+from gpusa.search import synthetic
 
 # The paper's.
 DEMO_SLOS = {"chat": Slo(ttft_ms=10_000, tpot_ms=50), "code": Slo(e2e_ms=30_000)}
@@ -128,3 +130,19 @@ def _arrivals(name: str, trace: Trace, slo: Slo) -> list[Arrival]:
         delays = trace.delay_ms.tolist()
     at, inputs, outputs = (column.tolist() for column in trace[:3])
     return list(map(Arrival, at, [name] * count, inputs, outputs, slos, prefixes, sessions, delays))
+
+
+def number_blocks(prefixes: Sequence[Prefix], input_lens: Sequence[int]) -> Prompts:
+    """A block is known by its hash and all before it, whether or not the trace's hashes chain."""
+    numbers: dict[Hashable, int] = {}
+    starts, blocks, tokens = [0], list[int](), list[int]()
+    for prefix, left in zip(prefixes, input_lens, strict=True):
+        before: str | int = prefix.space
+        for name in prefix.hash_ids:
+            if (size := min(prefix.block_tokens, left)) > 0:
+                before = numbers.setdefault((before, name, size), len(numbers))
+                tokens += [size] * (before == len(tokens))
+                blocks.append(before)
+                left -= size
+        starts.append(len(blocks))
+    return Prompts(*(np.array(column, np.int64) for column in (starts, blocks, tokens)))

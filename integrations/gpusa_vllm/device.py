@@ -4,8 +4,8 @@ import logging
 
 import torch
 
-from gpusa import backends, verify
 from gpusa.online import Annealing, Options, Plan, Policy, Snapshot
+from gpusa.search import backends, verify
 
 
 def offered(options: Options) -> torch.device | None:
@@ -43,7 +43,7 @@ def require_faster(annealing: Annealing) -> None:
 def _on_own_stream(options: Options, device: torch.device) -> Policy:
     stream = torch.cuda.Stream(device)
     with torch.cuda.stream(stream):
-        backend = backends.choose(options.backend, device, device, backends.SMALL_QUEUE)
+        backend = backends.choose(options.backend, device, device)
         if problem := verify.rollout_disagreement(backend):
             raise RuntimeError(f"the self-check failed: {problem}")
         annealing = Annealing(options).warm_up()

@@ -10,6 +10,8 @@ One step in four (aim 0) replaces i by the last job of its batch, the one likely
 batch's length, before j is placed.
 """
 
+from typing import Any
+
 # Upper ends of each kind's share of 0..255. "Part" is i and the cheaper jobs of its batch. A new
 # batch goes just before or after (side) the batch of j.
 SWAP = 184  # i and j change places
@@ -28,12 +30,24 @@ ROW_STRIDE = 0x3779B1  # sets the chains' counters apart
 MIX_1, MIX_2 = 0x21F0AAAD, 0x735A2D97  # multipliers of the hash, from Wellons' hash prospector
 
 # A round of `repartition` hashes its counter into one word, and the counter plus 1 + i into a word
-# for job i. The pair's dearest job also draws the pair's other option, from its word hashed again.
+# for job i. A pair's other option is drawn from the word of its costliest job, hashed again.
 #
 #     round   bits 0-7 by time, 8-9 scale and 10-15 rest of the distance, 16-31 offset
-#     job     bits 0-7 noise on its level, 8-15 and 16-23 noise on each option that ends at it
-#     pair    bit 0 flip, bits 1-2 size: the least, the most, any, or the same and flipped; 16-31 any
-BY_TIME = 26  # in 256 rounds, batches are paired by running order; in the rest, by dearest job
-LEVELS = 32  # what a job gains in the shorter batch is rounded to these, so that counting sorts it
+#     job     bits 0-7 noise on its level, 8-15 and 16-23 noise on each option that is cut at it
+#     pair    bit 0 flip, bits 1-2 size (the least, the most, any, or the same), 16-31 which if any
+BY_TIME = 26  # of 256 rounds pair batches by running order, and the rest by their costliest jobs
+LEVELS = 32  # what a job gains in the short batch is rounded to these, so that counting sorts it
 MET_LEVELS = 12  # that one met job is worth
-SOFTNESS = 0.25  # at first, a job's lateness fades in over this share of its start time
+# These three hold at a heat of 1, and fall with it.
+HOT = 0.2  # the temperature, in met jobs
+SOFTNESS = 0.25  # a job's lateness fades in over this share of its start time
+SIZE_SOFTNESS = 0.15  # and its limit on batch size over this share of the pair's jobs
+LEAST_MET = 0.7  # of the jobs: were fewer counted, one SLO would be worth enough to melt the order
+
+
+def mix(word: Any) -> Any:
+    """The hash, of an integer or a tensor of them."""
+    word = word & 0xFFFFFFFF
+    word = (word ^ word >> 16) * MIX_1 & 0xFFFFFFFF
+    word = (word ^ word >> 15) * MIX_2 & 0xFFFFFFFF
+    return word ^ word >> 15

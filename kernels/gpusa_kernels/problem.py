@@ -5,6 +5,7 @@ of its batch. A plan gives each job the number of its batch: 0, 1, ... in runnin
 none left out. Batches run one after another and last as long as their dearest job.
 """
 
+import time
 from typing import NamedTuple
 
 from torch import Tensor
@@ -36,13 +37,23 @@ class Problem(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    """One launch. A chain's temperature is `heat * f ** 2`, with f going from begin to end."""
+    """One call's cooling: f goes from begin to end. A chain's temperature is its heat times
+    `f ** 2` in `anneal`, and times f in `repartition`."""
 
     steps: int  # moves per chain, if there is no deadline
     deadline: float  # on `time.monotonic`; 0 for none
     begin: float
     end: float
     seed: int  # below 2 ** 31
+
+
+def progress_of(sweep: Sweep, step: int, began: float) -> float:
+    """From 0 to 1, which it reaches when there is no time for another step."""
+    if not sweep.deadline:
+        return step / sweep.steps if sweep.steps else 1.0
+    now = time.monotonic()
+    next_end = now + (now - began) / max(step, 1)
+    return 1.0 if next_end >= sweep.deadline else (now - began) / (sweep.deadline - began)
 
 
 def energy(met: Tensor, total: Tensor, weight: float) -> Tensor:

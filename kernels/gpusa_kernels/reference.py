@@ -8,10 +8,12 @@ from torch import Tensor
 
 from gpusa_kernels import moves
 from gpusa_kernels import problem as col
-from gpusa_kernels.problem import Problem, Sweep, energy
+from gpusa_kernels.pairs import repartition as repartition
+from gpusa_kernels.problem import Problem, Sweep, energy, progress_of
 from gpusa_kernels.rollouts import rollout as rollout
 
-WIDTHS = ROLLOUT_WIDTHS = (4,)  # one problem width for each variant that needs compiling: here, any
+# One width for each variant of a kernel that needs compiling: here, any.
+WIDTHS = PAIR_WIDTHS = ROLLOUT_WIDTHS = (4,)
 
 
 class Layout(NamedTuple):
@@ -74,13 +76,13 @@ def anneal(
     Returns their last plans, their best plans, and the steps that each made.
     """
     row = torch.arange(heat.numel(), device=heat.device).view_as(heat)
-    counter = _mix(sweep.seed + row * moves.ROW_STRIDE)
+    counter = moves.mix(sweep.seed + row * moves.ROW_STRIDE)
     batch = best = batch.long()
     met, total = score(problem, batch)
     lowest = energy(met, total, problem.weight)
     began, step = time.monotonic(), 0
-    while (progress := _progress(sweep, step, began)) < 1:
-        word0, word1 = _mix(counter + 2 * step), _mix(counter + 2 * step + 1)
+    while (progress := progress_of(sweep, step, began)) < 1:
+        word0, word1 = moves.mix(counter + 2 * step), moves.mix(counter + 2 * step + 1)
         trial, credit = _propose(problem, batch, word0[..., None], word1[..., None])
         new = layout(problem, trial)
 
@@ -98,21 +100,6 @@ def anneal(
         lowest = lowest.minimum(now)
         step += 1
     return batch.int(), best.int(), step
-
-
-def _progress(sweep: Sweep, step: int, began: float) -> float:
-    if not sweep.deadline:
-        return step / sweep.steps if sweep.steps else 1.0
-    now = time.monotonic()
-    next_end = now + (now - began) / max(step, 1)
-    return 1.0 if next_end >= sweep.deadline else (now - began) / (sweep.deadline - began)
-
-
-def _mix(word: Tensor) -> Tensor:
-    word = word & 0xFFFFFFFF
-    word = (word ^ word >> 16) * moves.MIX_1 & 0xFFFFFFFF
-    word = (word ^ word >> 15) * moves.MIX_2 & 0xFFFFFFFF
-    return word ^ word >> 15
 
 
 def _propose(

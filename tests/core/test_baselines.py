@@ -5,9 +5,9 @@ import numpy as np
 import oracle
 import pytest
 
-from gpusa import Queue, baselines, costs, synthetic
-from gpusa.baselines import heuristics
+from gpusa import Queue, baselines
 from gpusa.queue import MAX_REQUESTS
+from gpusa.search import costs, synthetic
 
 
 def all_plans(rows, max_batch):
@@ -65,7 +65,7 @@ def test_starts_break_ties_by_row_as_the_heuristics_do(model, count):
     few = rng.integers(1, 4, (4, count))
     queue = Queue(few[0], few[1], slo_e2e_ms=1e3 * few[2], waited_ms=few[3])
     jobs = costs.job_table(queue._columns, model, 3)
-    rows, plans = heuristics.starts(queue._columns, jobs, np.array([3]), 3)
+    rows, plans = costs.sorted_plans(queue._columns, jobs, np.array([3]), 3)
     assert rows.tolist() == baselines.sjf(queue, model, 3).order.tolist()
     for plan, rule in zip(plans, (baselines.sjf, baselines.fcfs, baselines.edf), strict=False):
         assert plan.tolist() == (rule(queue, model, 3).priority[rows] // 3).tolist()

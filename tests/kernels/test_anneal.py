@@ -8,7 +8,7 @@ from gpusa_kernels import cpu, reference
 from gpusa_kernels import problem as col
 from gpusa_kernels.problem import Problem, Sweep, energy
 
-from gpusa import verify
+from gpusa.search import verify
 
 
 def run(backend, problem, batch, heat, sweep):

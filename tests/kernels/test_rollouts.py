@@ -4,8 +4,9 @@ from gpusa_kernels import cpu, reference
 from gpusa_kernels import engine as col
 from gpusa_kernels.engine import Candidates, Futures
 
-from gpusa import LatencyModel, verify
+from gpusa import LatencyModel
 from gpusa.online import Step
+from gpusa.search import verify
 
 
 @pytest.mark.parametrize("admit_only", [False, True])

@@ -6,7 +6,8 @@ from gpusa_kernels import cpu
 from gpusa_kernels.cpu.starts import RECIPES, adapt
 from gpusa_kernels.problem import Sweep
 
-from gpusa import Queue, costs, verify
+from gpusa import Queue
+from gpusa.search import costs, verify
 
 
 def assert_valid(plan, max_batch):
@@ -22,12 +23,12 @@ def test_built_plans_are_valid(count, max_batch, deadline):
     problem, _ = verify.sample(count, max_batch, 1)
     for plan in cpu.build(problem, len(RECIPES), deadline)[0]:
         assert_valid(plan, max_batch)
-    for plan in cpu.waves(problem, len(cpu.WAVES), deadline)[0]:
+    for plan in cpu.by_horizons(problem, len(cpu.HORIZONS), deadline)[0]:
         assert_valid(plan, max_batch)
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_waves_are_valid_for_any_mix_of_slos(model, seed):
+def test_starts_by_horizons_are_valid_for_any_mix_of_slos(model, seed):
     rng = np.random.default_rng(seed)
     for _ in range(50):
         count, max_batch = int(2 ** rng.uniform(0, 9)), int(2 ** rng.uniform(0, 6))
@@ -35,16 +36,16 @@ def test_waves_are_valid_for_any_mix_of_slos(model, seed):
         problem = costs.single_problem(
             costs.job_table(columns, model, max_batch), columns, max_batch, rng.choice([0.0, 1, 8])
         )
-        for plan in cpu.waves(problem, len(cpu.WAVES), 0.0)[0]:
+        for plan in cpu.by_horizons(problem, len(cpu.HORIZONS), 0.0)[0]:
             assert_valid(plan, max_batch)
 
 
-def test_a_wave_runs_a_long_job_early_only_if_that_saves_it(model):
+def test_a_horizon_runs_a_long_job_early_only_if_that_saves_it(model):
     def place(slo_ms):
         slos = [None] * 20 + [slo_ms]
         columns = Queue(100, [50] * 20 + [60], slo_ttft_ms=slos)._columns
         problem = costs.single_problem(costs.job_table(columns, model, 1), columns, 1)
-        plan = cpu.waves(problem, 1, 0.0)[0, 0]
+        plan = cpu.by_horizons(problem, 1, 0.0)[0, 0]
         return plan[-1], cpu.score(problem, torch.from_numpy(plan)[None, None])[0].item()
 
     assert place(15_000)[1] == 21 and place(15_000)[0] < 20

@@ -4,7 +4,7 @@ from gpusa_kernels import cpu, reference, windows
 from gpusa_kernels import problem as col
 from gpusa_kernels.problem import Problem, Sweep
 
-from gpusa import verify
+from gpusa.search import verify
 
 
 @pytest.fixture

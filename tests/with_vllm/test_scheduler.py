@@ -9,6 +9,7 @@ from concurrent.futures import Future
 import numpy as np
 import pytest
 from gpusa_kernels import engine as col
+from gpusa_kernels.cpu.online import books
 from rig import Rig
 from servers import wait_for
 from vllm.pooling_params import PoolingParams
@@ -16,7 +17,7 @@ from vllm.sampling_params import SamplingParams, StructuredOutputsParams
 from vllm.v1.core.sched.async_scheduler import AsyncScheduler
 from vllm.v1.request import RequestStatus
 
-from gpusa.online import Plan, books, live, parameters
+from gpusa.online import Plan, live, parameters
 
 ABORTED = RequestStatus.FINISHED_ABORTED
 

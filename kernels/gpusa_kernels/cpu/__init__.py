@@ -9,22 +9,24 @@ from torch import Tensor
 from gpusa_kernels.cpu import windows
 from gpusa_kernels.cpu.batch import empty
 from gpusa_kernels.cpu.beam import OUTLOOKS, beam_rows
+from gpusa_kernels.cpu.horizons import RECIPES as HORIZONS
+from gpusa_kernels.cpu.horizons import horizon_rows
 from gpusa_kernels.cpu.jit import Array
+from gpusa_kernels.cpu.pairs import repartition_rows
 from gpusa_kernels.cpu.rollouts import play_all
 from gpusa_kernels.cpu.scoring import rank_plans, score_rows
 from gpusa_kernels.cpu.starts import RECIPES, build_rows
 from gpusa_kernels.cpu.stepping import anneal_rows
 from gpusa_kernels.cpu.threads import spread
-from gpusa_kernels.cpu.waves import RECIPES as WAVES
-from gpusa_kernels.cpu.waves import wave_rows
 from gpusa_kernels.engine import RESULTS, Candidates, Futures
 from gpusa_kernels.problem import Problem, Sweep
 
-WIDTHS = (4,)
+WIDTHS = PAIR_WIDTHS = (4,)
 
 # Less work than this is done before another thread has woken.
 LANE_SECONDS, LANE_STEPS, LANE_JOBS, LANE_BUILDS, LANE_BEAMS = 4e-4, 10_000, 50_000, 500, 50
-LANE_WAVES = 8000
+LANE_HORIZONS = 8000
+JOBS_A_MOVE = 3  # a round of `repartition` takes as long as one move of `anneal` for so many jobs
 
 
 def score(problem: Problem, batch: Tensor) -> tuple[Tensor, Tensor]:
@@ -45,13 +47,25 @@ def anneal(
     problem: Problem, batch: Tensor, heat: Tensor, sweep: Sweep
 ) -> tuple[Tensor, Tensor, int]:
     last, best, rows = batch.numpy().copy(), batch.numpy().copy(), heat.numel()
-    if sweep.deadline:
-        lanes = int((sweep.deadline - time.monotonic()) / LANE_SECONDS) + 1
-    else:
-        lanes = sweep.steps * rows // LANE_STEPS
     arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, last, best, heat.numpy()
-    steps = spread(anneal_rows, min(lanes, rows), *arrays, tuple(sweep))
+    steps = spread(anneal_rows, _lanes(sweep, rows, 1), *arrays, tuple(sweep))
     return torch.from_numpy(last), torch.from_numpy(best), sweep.steps or steps // rows
+
+
+def repartition(
+    problem: Problem, seats: Tensor, heat: Tensor, sweep: Sweep
+) -> tuple[Tensor, Tensor, int]:
+    last, scores, rows = seats.numpy().copy(), np.empty((*heat.shape, 2)), heat.numel()
+    arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, last, scores, heat.numpy()
+    lanes = _lanes(sweep, rows, problem.jobs.shape[1] // JOBS_A_MOVE)
+    rounds = spread(repartition_rows, lanes, *arrays, tuple(sweep))
+    return torch.from_numpy(last), torch.from_numpy(scores), sweep.steps or rounds // rows
+
+
+def _lanes(sweep: Sweep, rows: int, moves_a_step: int) -> int:
+    if sweep.deadline:
+        return min(int((sweep.deadline - time.monotonic()) / LANE_SECONDS) + 1, rows)
+    return min(sweep.steps * moves_a_step * rows // LANE_STEPS, rows)
 
 
 def rollout(futures: Futures, candidates: Candidates) -> Tensor:
@@ -93,12 +107,12 @@ def build(problem: Problem, recipes: int, deadline: float) -> Array:
     return batch
 
 
-def waves(problem: Problem, recipes: int, deadline: float) -> Array:
+def by_horizons(problem: Problem, recipes: int, deadline: float) -> Array:
     """Starting plans [P, recipes, N] that cost a few passes each."""
     groups, count, _ = problem.jobs.shape
     batch = np.zeros((groups, recipes, count), np.int32)
-    arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, WAVES[:recipes]
-    spread(wave_rows, min(groups * recipes, batch.size // LANE_WAVES), *arrays, deadline, batch)
+    arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, HORIZONS[:recipes]
+    spread(horizon_rows, min(groups * recipes, batch.size // LANE_HORIZONS), *arrays, deadline, batch)
     return batch
 
 

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from gpusa_kernels import moves
@@ -57,7 +56,7 @@ class Prices(NamedTuple):
     quantum: float  # of the total, that a level stands for
     met_levels: float
     softness: float
-    steep: float
+    size_softness: float
 
 
 class Option(NamedTuple):
@@ -116,6 +115,7 @@ def _run(
     _score(batches, jobs, terms, score)
     met, total = score[0], max(score[1], TINY)
     quantum = max(weight, 1.0) * total / max(met, 0.5) / MET_LEVELS
+    hot = moves.HOT * total / max(met, moves.LEAST_MET * terms[COUNT], TINY)
     while terms[COUNT] > 1:
         if sweep.deadline:
             now = monotonic()
@@ -126,15 +126,9 @@ def _run(
             progress = done / sweep.steps
         else:
             break
-        cooling = sweep.begin + (sweep.end - sweep.begin) * progress
-        met_levels = MET_LEVELS * min(weight, 1.0)
-        prices = Prices(
-            total * heat * cooling,
-            quantum,
-            met_levels,
-            moves.SOFTNESS * cooling,
-            1 / (terms[5] * terms[MAX_BATCH] * cooling + 1),
-        )
+        cooling = heat * (sweep.begin + (sweep.end - sweep.begin) * progress)
+        softness = moves.SOFTNESS * cooling, moves.SIZE_SOFTNESS * cooling
+        prices = Prices(hot * cooling, quantum, MET_LEVELS * min(weight, 1.0), *softness)
         counter = mix(sweep.seed + done)
         word = signed(mix(counter))
         _order(batches, len(jobs), (word & 255) < moves.BY_TIME)
@@ -271,6 +265,7 @@ def _best_cut(
     few, rest = float(size), float(count - size)
     starts = batches.start[short], batches.start[long]
     slopes = 1 / (prices.softness * starts[0] + 1), 1 / (prices.softness * starts[1] + 1)
+    steep = 1 / (prices.size_softness * count + 1)
     noise, saving = prices.temperature / prices.quantum / 256, (rest - few) / prices.quantum
     met, longest, mean_slope = np.int32(0), 0.0, 0.0
     for k in range(unsigned(count)):
@@ -278,8 +273,8 @@ def _best_cut(
         mean_slope += job[COST_SLOPE, k]
     mean_slope /= count
     for k in range(unsigned(count)):
-        early = _on_time(pool, k, few, starts[0], slopes[0], prices.met_levels, prices.steep)
-        late = _on_time(pool, k, rest, starts[1], slopes[1], prices.met_levels, prices.steep)
+        early = _on_time(pool, k, few, starts[0], slopes[0], prices.met_levels, steep)
+        late = _on_time(pool, k, rest, starts[1], slopes[1], prices.met_levels, steep)
         other = (job[COST_SLOPE, k] - mean_slope) * saving + noise * (
             np.int32(pool.word[k] & 255) - 127.5
         )

@@ -1,6 +1,5 @@
 """The Triton backend: the functions of `reference`, on GPU tensors."""
 
-import time
 from contextlib import AbstractContextManager, nullcontext
 
 import torch
@@ -11,19 +10,15 @@ from gpusa_kernels.engine import RESULTS, Candidates, Futures
 from gpusa_kernels.problem import Problem, Sweep
 from gpusa_kernels.reference import layout, present, score
 from gpusa_kernels.rollouts import lay_out
-from gpusa_kernels.triton import rollouts, scoring, stepping
+from gpusa_kernels.triton import launches, pairs, rollouts, scoring, stepping
 from gpusa_kernels.windows import renumber
 
-__all__ = ["anneal", "evaluate", "rollout", "score"]
+__all__ = ["anneal", "evaluate", "repartition", "rollout", "score"]
 
 WIDTHS = tuple(block for block, _ in stepping.BLOCKS)
 ROLLOUT_WIDTHS = tuple(block for block, _ in rollouts.BLOCKS)
-PROBE_STEPS = 8
-LAUNCH_STEPS = 20_000  # bounds float32 drift in the starts, and how long one launch holds the GPU
-
-# Steps a second at the last timed launch, by (device, block, bits in the chain count). A kernel
-# cannot read the host's clock, so a deadline is turned into a step count with this.
-_speeds: dict[tuple[torch.device, int, int], float] = {}
+PAIR_WIDTHS = tuple(block // 2 for block, _ in pairs.BLOCKS)
+DRIFT_STEPS = 20_000  # after this many, a chain's float32 times are laid out afresh
 
 
 def evaluate(problem: Problem, order: Tensor, number: Tensor) -> tuple[Tensor, Tensor]:
@@ -50,28 +45,56 @@ def evaluate(problem: Problem, order: Tensor, number: Tensor) -> tuple[Tensor, T
 def anneal(
     problem: Problem, batch: Tensor, heat: Tensor, sweep: Sweep
 ) -> tuple[Tensor, Tensor, int]:
-    if not sweep.deadline:
-        return *_launch(problem, batch, heat, sweep), sweep.steps
+    block, warps = next(shape for shape in stepping.BLOCKS if shape[0] >= batch.shape[-1])
+    last, best = (batch.clone(memory_format=torch.contiguous_format) for _ in range(2))
+    limits = torch.stack(
+        [problem.terms[:, k] for k in (col.COUNT, col.MAX_BATCH, col.PRICE)], -1
+    ).float()
+    states, scores = _times(problem, last, heat, torch.zeros_like(heat))
+    drift = 0
 
-    key = batch.device, _block(batch)[0], heat.numel().bit_length()
-    began, done, best = time.monotonic(), 0, batch
-    while (now := time.monotonic()) < sweep.deadline:
-        speed, left = _speeds.get(key), sweep.deadline - now
-        steps = PROBE_STEPS if speed is None else max(min(int(left * speed), LAUNCH_STEPS), 1)
-        until = min(now + steps / speed, sweep.deadline) if speed else now
-        slope = (sweep.end - sweep.begin) / (sweep.deadline - began)
-        begin, end = (sweep.begin + slope * (t - began) for t in (now, until))
-        batch, found = _launch(
-            problem, batch, heat, Sweep(steps, 0.0, begin, end, (sweep.seed + done) % 2**31)
+    def launch(part: Sweep) -> None:
+        nonlocal last, states, scores, drift
+        if (drift := drift + part.steps) > DRIFT_STEPS:
+            last, drift = renumber(last, present(problem)), part.steps
+            states, scores = _times(problem, last, heat, scores[..., 3])
+        arrays = problem.jobs, limits, states, scores, last, best, batch.shape[-1], batch.shape[1]
+        stepping.anneal_kernel[(heat.numel(),)](
+            *arrays, *_cooling(problem, part), block=block, num_warps=warps
         )
-        best = _better(problem, found, best) if done else found
-        if batch.is_cuda:
-            torch.cuda.current_stream(batch.device).synchronize()
-        done += steps
-        _speeds[key] = steps / (time.monotonic() - now)
-        if speed and steps < LAUNCH_STEPS:
-            break
-    return batch, best, done
+
+    work = _turns(heat, stepping.RESIDENT[block])
+    with _current(batch.device):
+        steps = launches.run(batch.device, ("anneal", block), work, sweep, launch)
+    last, best = renumber(torch.stack((last, best)), present(problem))
+    return last, best, steps
+
+
+def repartition(
+    problem: Problem, seats: Tensor, heat: Tensor, sweep: Sweep, dtype: torch.dtype = torch.float32
+) -> tuple[Tensor, Tensor, int]:
+    """In float32, a near tie may go the other way, and that chain then takes its own course."""
+    _, chains, count, width = seats.shape
+    block, warps = next(shape for shape in pairs.BLOCKS if shape[0] >= 2 * (width - 1))
+    seats = seats.clone(memory_format=torch.contiguous_format)
+    state = seats.new_empty(heat.numel(), pairs.STATE_ROWS, count, dtype=dtype)
+    scores = state.new_empty(*heat.shape, 2)
+    arrays = problem.jobs, problem.terms, heat.contiguous(), seats, state, scores
+    sizes, grid = (problem.jobs.shape[1], count, width, chains), (heat.numel(),)
+
+    def launch(part: Sweep) -> None:
+        pairs.repartition_kernel[grid](
+            *arrays, *sizes, *_cooling(problem, part), block=block, num_warps=warps
+        )
+
+    tiles = -(-(count // 2 + 4) * block // pairs.TILE_JOBS) + (count / 512) ** 2  # and the ranking
+    with _current(seats.device):
+        rounds = launches.run(
+            seats.device, ("pairs", block), tiles * _turns(heat, 1), sweep, launch
+        )
+        if not rounds and sweep.deadline:
+            launch(sweep._replace(steps=0))  # for the scores
+    return seats, scores, rounds
 
 
 def rollout(futures: Futures, candidates: Candidates, dtype: torch.dtype = torch.float32) -> Tensor:
@@ -93,13 +116,14 @@ def rollout(futures: Futures, candidates: Candidates, dtype: torch.dtype = torch
     return results.double().view(len(candidates.rules), -1, RESULTS)
 
 
-def _better(problem: Problem, one: Tensor, other: Tensor) -> Tensor:
-    first, second = (col.energy(*score(problem, plan), problem.weight) for plan in (one, other))
-    return one.where((first < second)[..., None], other)
+def _turns(heat: Tensor, resident: int) -> int:
+    """How many times over the chains fill the device."""
+    return -(-heat.numel() // (resident * launches.processors(heat.device)))
 
 
-def _block(batch: Tensor) -> tuple[int, int]:
-    return next(shape for shape in stepping.BLOCKS if shape[0] >= batch.shape[-1])
+def _cooling(problem: Problem, sweep: Sweep) -> tuple[int, int, float, float, float]:
+    pace = (sweep.end - sweep.begin) / max(sweep.steps, 1)
+    return sweep.steps, sweep.seed, problem.weight, sweep.begin, pace
 
 
 def _current(device: torch.device) -> AbstractContextManager[object]:
@@ -107,27 +131,8 @@ def _current(device: torch.device) -> AbstractContextManager[object]:
     return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
 
 
-def _launch(problem: Problem, batch: Tensor, heat: Tensor, sweep: Sweep) -> tuple[Tensor, Tensor]:
-    plan, terms = layout(problem, batch), problem.terms.unbind(-1)
-    last, best = (batch.clone(memory_format=torch.contiguous_format) for _ in range(2))
-    block, warps = _block(batch)
-    with _current(batch.device):
-        stepping.anneal_kernel[(heat.numel(),)](
-            problem.jobs,
-            torch.stack((terms[col.COUNT], terms[col.MAX_BATCH], terms[col.PRICE]), -1).float(),
-            torch.stack((plan.size, plan.start), -2).float(),
-            torch.stack((plan.met, plan.total, heat), -1).float(),
-            last,
-            best,
-            batch.shape[-1],
-            batch.shape[1],
-            sweep.steps,
-            sweep.seed,
-            problem.weight,
-            sweep.begin,
-            (sweep.end - sweep.begin) / max(sweep.steps, 1),
-            block=block,
-            num_warps=warps,
-        )
-    last, best = renumber(torch.stack((last, best)), present(problem))
-    return last, best
+def _times(problem: Problem, batch: Tensor, heat: Tensor, lowest: Tensor) -> tuple[Tensor, Tensor]:
+    """The `states` and `scores` of `anneal_kernel`."""
+    plan = layout(problem, batch)
+    scores = torch.stack((plan.met, plan.total, heat, lowest), -1)
+    return torch.stack((plan.size, plan.start), -2).float(), scores.float()

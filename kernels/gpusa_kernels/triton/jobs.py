@@ -1,11 +1,19 @@
-"""A block of jobs in registers: the columns of `Problem.jobs`, as a tuple in the same order."""
+"""What the kernels share: the hash, and a block of jobs as a tuple of `Problem.jobs`' columns."""
 
 import triton
 import triton.language as tl
 
-from gpusa_kernels import problem
+from gpusa_kernels import moves, problem
 
 _COLUMNS = tl.constexpr(problem.JOB_COLUMNS)
+_MIX_1, _MIX_2 = tl.constexpr(moves.MIX_1), tl.constexpr(moves.MIX_2)
+
+
+@triton.jit
+def mix(word: tl.tensor) -> tl.tensor:
+    word = (word ^ word >> 16) * _MIX_1
+    word = (word ^ word >> 15) * _MIX_2
+    return word ^ word >> 15
 
 
 @triton.jit

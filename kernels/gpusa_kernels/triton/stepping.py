@@ -11,25 +11,18 @@ import triton
 import triton.language as tl
 
 from gpusa_kernels import moves, problem
-from gpusa_kernels.triton.jobs import load_jobs, on_time
+from gpusa_kernels.triton.jobs import load_jobs, mix, on_time
 
 # (jobs per program, warps). A few fixed widths, so that a changing N does not recompile.
 BLOCKS = ((64, 1), (256, 2), (1024, 8), (2048, 8))
+RESIDENT = {64: 8, 256: 8, 1024: 2, 2048: 1}  # programs that a multiprocessor's registers hold
 
 _SWAP, _SOLO_SWAP = tl.constexpr(moves.SWAP), tl.constexpr(moves.SOLO_SWAP)
 _ONE_JOINS, _PART_JOINS = tl.constexpr(moves.ONE_JOINS), tl.constexpr(moves.PART_JOINS)
 _PART_LEAVES, _ONE_LEAVES = tl.constexpr(moves.PART_LEAVES), tl.constexpr(moves.ONE_LEAVES)
 _CARRY, _CREDIT = tl.constexpr(moves.CARRY), tl.constexpr(moves.CREDIT)
-_MIX_1, _MIX_2 = tl.constexpr(moves.MIX_1), tl.constexpr(moves.MIX_2)
 _ROW_STRIDE = tl.constexpr(moves.ROW_STRIDE)
 _JOB_COLUMNS, _TINY = tl.constexpr(problem.JOB_COLUMNS), tl.constexpr(problem.TINY)
-
-
-@triton.jit
-def _mix(word: tl.tensor) -> tl.tensor:
-    word = (word ^ word >> 16) * _MIX_1
-    word = (word ^ word >> 15) * _MIX_2
-    return word ^ word >> 15
 
 
 @triton.jit
@@ -41,8 +34,8 @@ def _highest(mask: tl.tensor, values: tl.tensor) -> tl.tensor:
 def anneal_kernel(
     jobs: tl.tensor,  # [P, padded, 8] float64
     limits: tl.tensor,  # [P, 3] float32: count, max_batch, price
-    states: tl.tensor,  # [P * chains, 2, padded] float32: size and start of each job's batch
-    scores: tl.tensor,  # [P * chains, 3] float32: met, total, heat
+    states: tl.tensor,  # [P * chains, 2, padded] float32, in and out: each job's size, start
+    scores: tl.tensor,  # [P * chains, 4] float32, in and out: met, total, heat, best energy
     batches: tl.tensor,  # [P * chains, padded] int32, in and out
     bests: tl.tensor,  # the same, preset to the starting plans
     padded: tl.int32,
@@ -65,19 +58,19 @@ def anneal_kernel(
     batch = tl.load(batches + row * padded + index, real, -1)
     size = tl.load(states + 2 * row * padded + index, real, 0.0)
     start = tl.load(states + (2 * row + 1) * padded + index, real, 0.0)
-    met = tl.load(scores + 3 * row)
-    total = tl.load(scores + 3 * row + 1)
-    heat = tl.load(scores + 3 * row + 2)
+    met = tl.load(scores + 4 * row)
+    total = tl.load(scores + 4 * row + 1)
+    heat = tl.load(scores + 4 * row + 2)
 
     own_met = tl.sum(on_time(job, start, size).to(tl.int32), 0)
     first_met, first_total = tl.maximum(met, _TINY), tl.maximum(total, _TINY)
-    lowest = tl.zeros((), tl.float32)  # energy is taken relative to the start, for precision
+    lowest = tl.load(scores + 4 * row + 3)  # energy is relative to the start, for precision
     scales = tl.sum(((1 << tl.arange(0, 16)) < count).to(tl.int32), 0)
-    counter = _mix((seed + row * _ROW_STRIDE).to(tl.uint32))
+    counter = mix((seed + row * _ROW_STRIDE).to(tl.uint32))
     steps = tl.where(count > 1, steps, 0)
     step = 0
     while step < steps:
-        word0, word1 = _mix(counter), _mix(counter + 1)
+        word0, word1 = mix(counter), mix(counter + 1)
         counter += 2
         kind = (word0 & 255).to(tl.int32)
         kind = tl.where((max_batch == 1) & (kind >= _SOLO_SWAP), _CARRY, kind)
@@ -136,4 +129,11 @@ def anneal_kernel(
                 lowest = now
                 tl.store(bests + row * padded + index, batch, real)
         step += 1
+    now = tl.log(total / first_total) - weight * tl.log(tl.maximum(met, _TINY) / first_met)
+    tl.debug_barrier()
     tl.store(batches + row * padded + index, batch, real)
+    tl.store(states + 2 * row * padded + index, size, real)
+    tl.store(states + (2 * row + 1) * padded + index, start, real)
+    tl.store(scores + 4 * row, met)
+    tl.store(scores + 4 * row + 1, total)
+    tl.store(scores + 4 * row + 3, lowest - now)

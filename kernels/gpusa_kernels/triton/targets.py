@@ -9,7 +9,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from gpusa_kernels.triton import rollouts, scoring, stepping
+from gpusa_kernels.triton import pairs, rollouts, scoring, stepping
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -32,6 +32,8 @@ def compile_all(target: str) -> list[Usage]:
     usages = [_compile(scoring.score_kernel, types, scoring.TILE, scoring.WARPS, target)]
     types = ["*fp64", *["*fp32"] * 3, *["*i32"] * 2, *["i32"] * 4, *["fp32"] * 3]
     usages += [_compile(stepping.anneal_kernel, types, *shape, target) for shape in stepping.BLOCKS]
+    types = [*["*fp64"] * 3, "*i32", *["*fp32"] * 2, *["i32"] * 6, *["fp32"] * 3]
+    usages += [_compile(pairs.repartition_kernel, types, *shape, target) for shape in pairs.BLOCKS]
     types = [*["*fp32"] * 5, "i32", "i32"]
     return usages + [
         _compile(rollouts.rollout_kernel, types, *shape, target) for shape in rollouts.BLOCKS
@@ -70,7 +72,9 @@ def _amd(code: str) -> tuple[int, int, int]:
 
 
 def _loop(code: str, label: str, instruction: str) -> int:
-    """Instructions spanned by the longest backward branch."""
+    """Instructions spanned by the longest backward branch. Those past the kernel's last exit are
+    the returns of out-of-line handlers, and no loops."""
+    code = code.rpartition("EXIT")[0] or code
     seen: dict[str, int] = {}
     count = longest = 0
     for line in code.splitlines():

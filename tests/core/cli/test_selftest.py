@@ -2,7 +2,7 @@ import json
 
 from gpusa_kernels import cpu
 
-from gpusa import backends
+from gpusa.search import backends
 
 
 def test_every_backend_passes(command):

@@ -1,6 +1,7 @@
 import json
 
-from gpusa import Settings, schedule, synthetic
+from gpusa import Settings, schedule
+from gpusa.search import synthetic
 
 
 def test_sweeps_saves_and_plots(command, model, tmp_path):

@@ -4,12 +4,12 @@ import json
 import numpy as np
 import pytest
 from gpusa_kernels import engine as col
+from gpusa_kernels.cpu.simulator.rivals import POLICIES
 
 from gpusa import LatencyModel
 from gpusa.online import Annealing, Options, Slo, Step
 from gpusa.readers.traces import Trace
 from gpusa.simulation import workload
-from gpusa.simulation.rivals import POLICIES
 from gpusa.simulation.run import Setup, simulate
 from gpusa.simulation.workload import Arrival
 

@@ -9,12 +9,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from gpusa_kernels.cpu.simulator.rivals import POLICIES
 
 from gpusa import LatencyModel
 from gpusa.online import Options, Slo, Step, parameters
 from gpusa.online.snapshot import Plan
 from gpusa.simulation import workload
-from gpusa.simulation.rivals import POLICIES
 from gpusa.simulation.run import Setup, simulate
 from gpusa.simulation.workload import Arrival
 

@@ -4,18 +4,15 @@ A prompt's blocks are cached as they are prefilled. When nobody holds one any lo
 memory that counts as free, until that is needed; the least recently used goes first.
 """
 
-from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+
 from gpusa_kernels import engine as col
 from gpusa_kernels.cpu import batch as batches
 from gpusa_kernels.cpu.batch import PROMPTS, STREAMS, Batch, members
-from gpusa_kernels.cpu.jit import hot, inlined
-
-from gpusa.checks import Array
-from gpusa.online import books
-from gpusa.simulation.workload import Prefix
+from gpusa_kernels.cpu.jit import Array, hot, inlined
+from gpusa_kernels.cpu.online import books
 
 # Columns of `Cache.blocks`. The idle blocks are a ring through its last row, the oldest first.
 CACHED, HOLDERS, PREVIOUS, NEXT, PAID_AT = range(5)
@@ -36,22 +33,6 @@ class Cache(NamedTuple):
     blocks: Array  # [blocks + 1, 5]
     held: Array  # [N] how many of its first blocks each request holds
     totals: Array
-
-
-def number_blocks(prefixes: Sequence[Prefix], input_lens: Sequence[int]) -> Prompts:
-    """A block is known by its hash and all before it, whether or not the trace's hashes chain."""
-    numbers: dict[Hashable, int] = {}
-    starts, blocks, tokens = [0], list[int](), list[int]()
-    for prefix, left in zip(prefixes, input_lens, strict=True):
-        before: str | int = prefix.space
-        for name in prefix.hash_ids:
-            if (size := min(prefix.block_tokens, left)) > 0:
-                before = numbers.setdefault((before, name, size), len(numbers))
-                tokens += [size] * (before == len(tokens))
-                blocks.append(before)
-                left -= size
-        starts.append(len(blocks))
-    return Prompts(*(np.array(column, np.int64) for column in (starts, blocks, tokens)))
 
 
 def empty(prompts: Prompts) -> Cache:

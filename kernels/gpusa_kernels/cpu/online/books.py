@@ -4,15 +4,14 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+
 from gpusa_kernels import engine as col
 from gpusa_kernels.cpu import batch as batches
 from gpusa_kernels.cpu import rule as rules
 from gpusa_kernels.cpu.batch import ADMISSIONS, PROMPTS, STREAMS, Batch, members
-from gpusa_kernels.cpu.jit import hot, inlined
+from gpusa_kernels.cpu.jit import Array, hot, inlined
+from gpusa_kernels.cpu.online.lengths import length_at, outlook
 from gpusa_kernels.engine import HOPEFUL, NEVER, URGENT, Engine, Rule
-
-from gpusa.checks import Array
-from gpusa.online.lengths import outlook
 
 # More columns of the table. LENGTHS is a row of `Lengths.quantiles`, and a HINT of 0 is none.
 # SERIAL counts arrivals, and tells a request from the next one to use its row.
@@ -181,3 +180,11 @@ def set_keys(requests: Array, engine: Engine, rule: Rule) -> None:
 def held(batch: Batch, engine: Engine) -> float:
     """KV tokens that the residents have, or have been promised."""
     return rules.load_of(batch, engine).held
+
+
+@hot
+def draw_lengths(requests: Array, quantiles: Array, levels: Array, outputs: Array) -> None:
+    for k, request in enumerate(requests):
+        predict(request, quantiles)
+        pool, made = quantiles[int(request[LENGTHS])], request[col.GENERATED]
+        outputs[k] = length_at(pool, request[HINT], request[CAP], made, levels[k])

@@ -6,18 +6,20 @@ import os
 from functools import cache
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from gpusa_kernels.engine import Candidates, Futures
-from gpusa_kernels.problem import Problem
+from gpusa_kernels.problem import Problem, energy
 from torch import Tensor
+
+from gpusa.checks import Array
+from gpusa.plan import widest
 
 NAMES = ("auto", "triton", "cpu", "torch")
 _MODULES = {"triton": "triton", "cpu": "cpu", "torch": "reference"}
 _CPU = torch.device("cpu")
-
-# Below this many requests `auto` stays on the CPU even if a GPU is named, expecting launches and
-# copies to cost more than the whole search. An estimate: `gpusa tune` measures both.
-SMALL_QUEUE = 128
+UNTIMED_PROGRAMS = 256  # on any GPU, so that a count of moves gives the same plan on all
+EMULATED_PROGRAMS = 4
 
 
 class Backend(NamedTuple):
@@ -26,7 +28,7 @@ class Backend(NamedTuple):
 
     @property
     def kernels(self) -> Any:
-        """A module with `score`, `evaluate`, `anneal` and `rollout`, like the reference."""
+        """A module with the operations of `gpusa_kernels.reference`."""
         return _module(_MODULES[self.name])
 
     @property
@@ -37,8 +39,42 @@ class Backend(NamedTuple):
     def send(self, problem: Problem) -> Problem:
         if self.device.type == "cpu":
             return problem
-        jobs, terms = (tensor.to(self.device, widest(self.device)) for tensor in problem[:2])
+        jobs, terms = (
+            t.to(self.device, widest(self.device), non_blocking=True) for t in problem[:2]
+        )
         return Problem(jobs, terms, problem.weight)
+
+    def spread(self, few: Array, count: int) -> Tensor:
+        """[P, count, ...] on the device, from copies of `few` [P, S, ...] in turn."""
+        if self.device.type == "cpu":
+            return torch.from_numpy(few.take(np.arange(count) % few.shape[1], 1))
+        dtype = widest(self.device) if few.dtype.kind == "f" else None
+        sent = torch.from_numpy(few).to(self.device, dtype, non_blocking=True)
+        return sent[:, torch.arange(count, device=self.device) % few.shape[1]]
+
+    def fetch(self, plans: Tensor) -> Array:
+        """This waits for the device."""
+        fetched = np.ascontiguousarray(plans.cpu().numpy())
+        if self.name == "triton":
+            self.kernels.launches.finished(self.device)
+        return fetched
+
+    def energies(self, problem: Problem, plans: Tensor) -> Tensor:
+        return energy(*self.kernels.score(problem, plans), problem.weight)
+
+    def fittest(self, problem: Problem, plans: Tensor, keep: int) -> Tensor:
+        """The best of `plans` [P, C, N], chosen on the device."""
+        places = self.energies(problem, plans).topk(min(keep, plans.shape[1]), largest=False)
+        return plans.take_along_dim(places.indices[..., None], 1)
+
+    def programs(self, width: int, timed: bool) -> int:
+        """Chains of this many jobs that the device runs at once."""
+        if self.device.type != "cuda":
+            return EMULATED_PROGRAMS
+        if not timed or self.name != "triton":
+            return UNTIMED_PROGRAMS
+        each = next(n for block, n in self.kernels.stepping.RESIDENT.items() if block >= width)
+        return each * self.kernels.launches.processors(self.device)
 
     def rollout(self, futures: Futures, candidates: Candidates) -> Tensor:
         """From tensors on the CPU to a result on the CPU."""
@@ -61,10 +97,6 @@ def has_triton() -> bool:
     return importlib.util.find_spec("triton") is not None
 
 
-def widest(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
-
-
 def interpreting() -> bool:
     return os.environ.get("TRITON_INTERPRET") == "1"
 
@@ -77,13 +109,13 @@ def find_device(device: torch.device | str) -> torch.device:
         raise ValueError(f"device {str(device)!r} is not available: {cause}") from None
 
 
-def choose(name: str, device: torch.device | None, home: torch.device, size: int) -> Backend:
+def choose(name: str, device: torch.device | None, home: torch.device = _CPU) -> Backend:
     """`device` is what the caller asked for, and `home` is where their tensors are."""
     if name not in NAMES:
         raise ValueError(f"backend must be one of {', '.join(NAMES)}, not {name!r}")
     where = device or home
     if name == "auto":
-        name = "triton" if where.type == "cuda" and size >= SMALL_QUEUE and has_triton() else "cpu"
+        name = "triton" if where.type == "cuda" and has_triton() else "cpu"
     if name == "cpu":
         return CPU
     if name == "triton":

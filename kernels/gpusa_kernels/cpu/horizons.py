@@ -1,7 +1,7 @@
 """Starting plans in a few passes over the jobs.
 
 Cost order gives the least latency, but leaves long and urgent jobs late. Time is cut at horizons
-that grow geometrically. Before each one runs a wave of the jobs that are due by then, would miss
+that grow geometrically. Before each one runs a group of the jobs that are due by then, would miss
 in cost order, and are worth the delay to the jobs that they pass; cost order fills the time left.
 """
 
@@ -14,7 +14,7 @@ from gpusa_kernels.problem import COUNT, FOREVER, MAX_SIZE, PRICE, TINY
 
 # Each row builds one plan: (worth of a met job, as a share of its true worth; the first horizon, as
 # a share of the last that matters; each horizon over the one before; the share of the time to a
-# horizon that cost order may fill; the size of waves for jobs that need small batches, as a share
+# horizon that cost order may fill; the size of groups for jobs that need small batches, as a share
 # of their mean limit, or 0). On generated queues, each adds the most to those above it.
 RECIPES = np.array(
     [
@@ -32,7 +32,7 @@ STRETCH = 4.0  # a job is safe if it can afford this many times its cost-order w
 
 
 @compiled
-def wave_rows(
+def horizon_rows(
     lane: int,
     lanes: int,
     jobs: Array,
@@ -71,7 +71,7 @@ def _build(
     batch: Array,
 ) -> None:
     share, due, small_share, small_due = tables[0], tables[1], tables[2], tables[3]
-    waiting, wave, left = places[0], places[1], int(terms[COUNT])
+    waiting, group, left = places[0], places[1], int(terms[COUNT])
     span = reach = tight = limits = 0.0
     for i in range(unsigned(left)):
         share[i], due[i] = cost(jobs, i, float(usual)) * (1 / usual), latest(jobs, i, float(usual))
@@ -103,21 +103,21 @@ def _build(
                     wanted = by < min(horizon, start + STRETCH * turn)
                 price = share[i] * kept + (own - share[i]) * behind - turn
                 if wanted & (start <= by) & (price < worth):
-                    wave[unsigned(taken)], taken, seat = i, taken + 1, seat + 1
+                    group[unsigned(taken)], taken, seat = i, taken + 1, seat + 1
                     if seat == size:
                         start, seat = start + own * size, 0
                 else:
                     waiting[unsigned(kept)], kept, turn = i, kept + 1, turn + share[i]
 
-            # The cheapest of the waiting take the wave's spare seats, in its first batch.
+            # The cheapest of the waiting take the group's spare seats, in its first batch.
             left, head = kept, min(-taken % size, kept)
             for k in range(head):
                 batch[waiting[k]] = number
             seat = head
             for k in range(taken):
-                batch[wave[k]], seat = number, seat + 1
+                batch[group[k]], seat = number, seat + 1
                 if seat == size or k == taken - 1:
-                    now, number, seat = now + cost(jobs, wave[k], float(size)), number + 1, 0
+                    now, number, seat = now + cost(jobs, group[k], float(size)), number + 1, 0
 
         while head < left and (now < recipe[3] * horizon or horizon >= reach):
             stop = min(head + usual, left)

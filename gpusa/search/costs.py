@@ -1,20 +1,35 @@
 """From requests to the jobs that the kernels search, under the batched engine model."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from gpusa_kernels import problem as col
-from gpusa_kernels.cpu.jit import compiled
+from gpusa_kernels.cpu import jobs as compiled_jobs
+from gpusa_kernels.cpu.orders import cut_orders, sort_keys
 from gpusa_kernels.problem import FOREVER, Problem
 
 from gpusa import checks
 from gpusa.checks import Array, RowError
-from gpusa.latency import Coefficients, LatencyModel, by_size
+from gpusa.latency import LatencyModel
 from gpusa.queue import Columns
 
 MAX_BATCH = 1024
-TIE_MS = 1e-7  # a request that lands exactly on its SLO is met, whichever way the sums round
 
-_by_size = compiled(by_size)
+
+class Sizes(NamedTuple):
+    problems: int
+    jobs: int  # of each, with padding
+    max_batch: int
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Sizes":
+        groups, count, _ = problem.jobs.shape
+        return cls(groups, count, int(problem.terms.numpy()[:, col.MAX_BATCH].max()))
+
+    @property
+    def all_jobs(self) -> int:
+        return self.problems * self.jobs
 
 
 def batch_limit(max_batch: int, count: int) -> int:
@@ -27,31 +42,7 @@ def job_table(queue: Columns, model: LatencyModel, max_batch: int) -> Array:
     """[N, JOB_COLUMNS], in row order. Times count from now; the time waited comes off the SLOs."""
     if min(*model.prefill, *model.decode) < 0 or model.prefill[1] + model.prefill[3] == 0:
         _refuse_negative_times(queue, model, max_batch)
-    return _job_table(np.array(queue), model.prefill, model.decode, model.attention)
-
-
-@compiled
-def _job_table(
-    columns: Array, prefill_terms: Coefficients, decode_terms: Coefficients, attention: float
-) -> Array:
-    jobs = np.zeros((columns.shape[1], col.JOB_COLUMNS))
-    for i in range(len(jobs)):
-        inputs, outputs, e2e, ttft, tpot, waited = columns[:, i]
-        prefill, prefill_slope = _by_size(prefill_terms, inputs)
-        prefill_slope += attention * inputs * inputs / 2
-        token, token_slope = _by_size(decode_terms, inputs + (outputs + 1) / 2)
-        jobs[i, col.COST] = prefill + token * outputs
-        jobs[i, col.COST_SLOPE] = prefill_slope + token_slope * outputs
-        jobs[i, col.END_BY] = e2e - waited - jobs[i, col.COST] + TIE_MS
-        jobs[i, col.FIRST_BY] = ttft - waited - prefill + TIE_MS
-        jobs[i, col.FIRST_SLOPE] = prefill_slope
-        # The TPOT SLO holds where token + token_slope * size <= slo: a bound on one side of size.
-        bound = np.floor((min(tpot, FOREVER) - token + TIE_MS) / max(abs(token_slope), 1e-30))
-        jobs[i, col.MAX_SIZE] = bound if token_slope >= 0 else FOREVER
-        jobs[i, col.MIN_SIZE] = 0.0 if token_slope >= 0 else -bound
-        for k in range(col.JOB_COLUMNS):
-            jobs[i, k] = min(max(jobs[i, k], -FOREVER), FOREVER)
-    return jobs
+    return compiled_jobs.job_table(np.array(queue), model.prefill, model.decode, model.attention)
 
 
 def cost(jobs: Array, size: Array | int) -> Array:
@@ -87,3 +78,21 @@ def _refuse_negative_times(queue: Columns, model: LatencyModel, max_batch: int) 
                 row = int(bad.argmax())
                 cause = f"the model predicts a {what} ({times[row]:.4g} ms at batch size {size})"
                 raise RowError(row, column, cause)
+
+
+def sorted_plans(queue: Columns, jobs: Array, max_batch: Array, cut: int) -> tuple[Array, Array]:
+    """The rows [N] in cost order, and for those rows each heuristic's batch numbers [4, N].
+
+    `max_batch` is [1] or, where it differs by row, [N]. A new batch begins every `cut` rows.
+    """
+    table = sort_keys(queue.slo_e2e_ms, queue.slo_ttft_ms, queue.waited_ms, jobs, max_batch)
+    table.sort()
+    return cut_orders(table, cut)
+
+
+def sorted_problem(
+    queue: Columns, jobs: Array, max_batch: int, weight: float
+) -> tuple[Problem, Array, Array]:
+    """(the problem with its jobs in cost order, the rows in that order, the heuristics' plans)."""
+    rows, starts = sorted_plans(queue, jobs, np.array([max_batch]), max_batch)
+    return single_problem(jobs.take(rows, 0), queue, max_batch, weight), rows, starts

@@ -17,11 +17,10 @@ from gpusa_kernels.cpu.batch import (
     Batch,
     members,
 )
-from gpusa_kernels.cpu.jit import hot, inlined
+from gpusa_kernels.cpu.jit import Array, hot, inlined
+from gpusa_kernels.cpu.online import books
+from gpusa_kernels.cpu.online.lengths import length_at
 from gpusa_kernels.engine import ADMITTED, HOPEFUL, NEVER, RELEGATED, URGENT, Engine
-
-from gpusa.checks import Array
-from gpusa.online import books, length_at
 
 POLICIES = "fcfs", "sjf", "edf", "qoserve", "scorpio", "classic", "anneal"
 FCFS, SJF, EDF, QOSERVE, SCORPIO, CLASSIC, ANNEAL = range(len(POLICIES))

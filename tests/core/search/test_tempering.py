@@ -1,6 +1,6 @@
 import torch
 
-from gpusa.tempering import SPAN, Ladder
+from gpusa.search.tempering import SPAN, Ladder
 
 
 def test_low_energies_sink_to_the_cold_end():

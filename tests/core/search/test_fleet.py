@@ -4,7 +4,8 @@ import numpy as np
 import oracle
 import pytest
 
-from gpusa import Instance, LatencyModel, Queue, baselines, schedule, synthetic
+from gpusa import Instance, LatencyModel, Queue, baselines, schedule
+from gpusa.search import synthetic
 
 
 def slower(model, factor):

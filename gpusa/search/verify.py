@@ -4,16 +4,18 @@ import numpy as np
 import torch
 from gpusa_kernels import engine as col
 from gpusa_kernels import reference
+from gpusa_kernels.cpu.pairs import to_seats
 from gpusa_kernels.engine import Candidates, Engine, Futures, Rule
 from gpusa_kernels.problem import Problem, Sweep
 from torch import Tensor
 
-from gpusa import costs, synthetic
-from gpusa.backends import Backend
 from gpusa.latency import DEFAULT_PRESET, LatencyModel
+from gpusa.search import costs, synthetic
+from gpusa.search.backends import Backend
 
 # (requests, max_batch): one size for each width of the Triton kernel.
 SIZES = (23, 4), (200, 1), (1023, 16), (1500, 300)
+PAIR_SIZES = (200, 5), (1023, 32), (700, 100)
 
 
 def sample(count: int, max_batch: int, chains: int, seed: int = 0) -> tuple[Problem, Tensor]:
@@ -24,6 +26,28 @@ def sample(count: int, max_batch: int, chains: int, seed: int = 0) -> tuple[Prob
     shuffle = torch.rand(1, chains, count, generator=torch.Generator().manual_seed(seed))
     batch = shuffle.argsort(-1) // max(1, 3 * max_batch // 4)
     return costs.single_problem(jobs, columns, max_batch), batch.int()
+
+
+def sample_seats(count: int, max_batch: int, chains: int, seed: int = 0) -> tuple[Problem, Tensor]:
+    """The same, in the form that `repartition` takes."""
+    problem, batch = sample(count, max_batch, chains, seed)
+    seats = to_seats(batch.numpy(), problem.terms.numpy(), int(batch.max()) + 3, max_batch + 1)
+    return problem, torch.from_numpy(seats)
+
+
+def pair_disagreement(backend: Backend, chains: int = 8, rounds: int = 3) -> str | None:
+    """As `disagreement`, for `repartition`."""
+    for count, max_batch in PAIR_SIZES:
+        problem, seats = sample_seats(count, max_batch, chains)
+        heat, sweep = torch.ones(1, chains).double(), Sweep(rounds, 0.0, 1.0, 0.25, 1)
+        sent = backend.send(problem)
+        last = backend.kernels.repartition(
+            sent, seats.to(backend.device), heat.to(sent.jobs), sweep
+        )
+        same = (last[0].cpu() == reference.repartition(problem, seats, heat, sweep)[0]).all(-1)
+        if (strays := int((~same).sum())) > same.numel() // 8:
+            return f"{strays} of {same.numel()} batches differ at {count} requests"
+    return None
 
 
 def disagreement(backend: Backend, chains: int = 8, steps: int = 40) -> str | None:

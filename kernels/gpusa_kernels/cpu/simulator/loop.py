@@ -5,14 +5,12 @@ from typing import NamedTuple
 from gpusa_kernels import engine as col
 from gpusa_kernels.cpu import batch as batches
 from gpusa_kernels.cpu.batch import CHUNKED, EVICTED, FINISHED, PROMPTS, STREAMS, Batch, members
-from gpusa_kernels.cpu.jit import hot, inlined
+from gpusa_kernels.cpu.jit import Array, hot, inlined
+from gpusa_kernels.cpu.online import books as keeping
+from gpusa_kernels.cpu.online.books import Books, Guard
+from gpusa_kernels.cpu.simulator import prefixes, rivals
+from gpusa_kernels.cpu.simulator.rivals import ANNEAL, CLASSIC, Rival
 from gpusa_kernels.engine import Engine, Rule
-
-from gpusa.checks import Array
-from gpusa.online import Books, Guard
-from gpusa.online import books as keeping
-from gpusa.simulation import prefixes, rivals
-from gpusa.simulation.rivals import ANNEAL, CLASSIC, Rival
 
 # Columns of `Traffic.results`.
 FIRST_TOKEN_MS, FINISHED_MS, LONGEST_GAP_MS = range(3)

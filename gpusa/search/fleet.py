@@ -1,0 +1,86 @@
+"""Planning one queue over several instances: assign, then anneal all their queues in one call."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from gpusa_kernels.cpu.fleets import lay_out, least_work, most_memory, number_through
+from gpusa_kernels.problem import Problem
+
+from gpusa import checks, latency
+from gpusa.checks import Array, RowError
+from gpusa.instance import MAX_INSTANCES, Instance
+from gpusa.latency import LatencyModel
+from gpusa.plan import Plan, from_numbers, make_plan
+from gpusa.queue import MAX_REQUESTS, Columns
+from gpusa.search import costs
+
+RULES = "work", "memory"
+
+
+class Fleet(NamedTuple):
+    models: list[LatencyModel]  # distinct
+    kind: Array  # [K] each instance's place in `models`
+    max_batch: Array  # [K]
+    kv_tokens: Array  # [K]
+    rule: str
+
+    @classmethod
+    def of(
+        cls, instances: int | Sequence[Instance], model: LatencyModel, max_batch: int, rule: str
+    ) -> "Fleet":
+        if not isinstance(instances, Sequence):
+            instances = [Instance()] * checks.whole("instances", instances, 1, MAX_INSTANCES)
+        if not all(isinstance(instance, Instance) for instance in instances):
+            raise checks.WrongType.of("instances", "a count, or a list of Instance", instances)
+        if not 0 < len(instances) <= MAX_INSTANCES:
+            raise ValueError(f"instances must be a count, or 1 to {MAX_INSTANCES} gpusa.Instance")
+        if rule not in RULES:
+            raise ValueError(f"assign must be one of {', '.join(RULES)}, not {rule!r}")
+        kinds: dict[LatencyModel, int] = {}
+        kind = [kinds.setdefault(latency.resolve(i.model or model), len(kinds)) for i in instances]
+        return cls(
+            list(kinds),
+            np.array(kind),
+            np.array(
+                [min(instance.max_batch or max_batch, MAX_REQUESTS) for instance in instances]
+            ),
+            np.array([instance.kv_tokens for instance in instances], np.float64),
+            rule,
+        )
+
+
+def plan_fleet(
+    queue: Columns,
+    fleet: Fleet,
+    weight: float,
+    improve: Callable[[Problem, Array], Array],
+    device: torch.device | None = None,
+) -> Plan:
+    """`improve` takes the instances' problems and starting plans, and returns a plan for each."""
+    home, jobs, limit = assign(queue, fleet)
+    rows, ranks = costs.sorted_plans(queue, jobs, limit[home], 1)
+    table, terms, starts, members = lay_out(jobs, home, limit, rows, ranks, queue.waited_ms)
+    found = improve(Problem(torch.from_numpy(table), torch.from_numpy(terms), weight), starts)
+    numbers, homes = number_through(np.ascontiguousarray(found), members, len(rows))
+    return make_plan(queue, jobs, *from_numbers(rows, numbers), device, homes)
+
+
+def assign(queue: Columns, fleet: Fleet) -> tuple[Array, Array, Array]:
+    """Each request's instance [N] and job there [N, JOB_COLUMNS], and the batch limits [K]."""
+    tokens = queue.input_len + queue.output_len
+    largest = costs.batch_limit(int(fleet.max_batch.max()), len(tokens))
+    limit = np.minimum(fleet.max_batch, largest)
+    if (over := tokens > fleet.kv_tokens.max()).any():
+        row, most = int(over.argmax()), fleet.kv_tokens.max()
+        cause = f"{tokens[row]:.0f} tokens is too large for every instance (at most {most:.0f})"
+        raise RowError(row, "input_len", cause)
+    tables = np.array([costs.job_table(queue, model, largest) for model in fleet.models])
+    if fleet.rule == "memory":
+        home = most_memory(tokens, fleet.kv_tokens, np.zeros(len(limit)))
+    else:
+        order = costs.cost(tables[0], largest).argsort(kind="stable")
+        home = least_work(tables, fleet.kind, order, tokens, fleet.kv_tokens, limit)
+    jobs = tables[0] if len(tables) == 1 else tables[fleet.kind[home], np.arange(len(home))]
+    return home, jobs, limit

@@ -1,0 +1,163 @@
+"""Annealing by dealing pairs of batches anew, all pairs of a plan at once."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from gpusa_kernels import cpu
+from gpusa_kernels import problem as col
+from gpusa_kernels.cpu.pairs import from_seats, to_seats
+from gpusa_kernels.cpu.threads import CORES
+from gpusa_kernels.moves import HOT
+from gpusa_kernels.problem import Problem, energy
+from torch import Tensor
+
+from gpusa.checks import Array
+from gpusa.search.backends import Backend
+from gpusa.search.chains import RETURNED
+from gpusa.search.costs import Sizes
+from gpusa.search.effort import CPU_MOVES_A_SECOND, Effort
+from gpusa.search.shape import MAX_SLOTS
+from gpusa.search.tempering import Ladder
+from gpusa.settings import Settings
+
+MAX_BATCHES = 2, 128  # the range of `max_batch` that it serves
+# Its share of the effort, by the number of batches. With fewer, single moves do better alone.
+BATCHES, SHARES = (10, 32, 64), (0.3, 0.3, 0.9)
+HURRIED = (60, 300), (0.8, 0.0)  # its least share, by the rounds that there is time for
+LEAST_ROUNDS, FULL_ROUNDS = 4, 100  # fewer are not worth their set-up; fewer start cooler
+# Free seats vanish easily and are hard to make, yet a small batch for tight TPOTs needs many.
+# So some chains start from batches that are only this full.
+FILLS = 0.85, 0.78, 0.92
+SPARE = 0.03  # empty batches, as a share of those in use
+WARM_HEAT = 0.25  # for the last round's plan, which is to be mended and not melted
+SWEEPS = 4  # of a cooling; between them, what a met job is worth is taken again
+# A chain gains little after this many rounds, and where it ends depends on its start. So more time
+# goes to more chains, and then to heating the best plan gently, again and again.
+SETTLED_ROUNDS, MOST_EACH = 600, 16  # the second is of chains for each core
+REHEAT, REHEATING, MOST_REHEATS = 0.35, 0.35, 8  # its heat, its share of the effort
+
+
+class Chains(NamedTuple):
+    seats: Tensor  # [P, C, batches, width]
+    heat: Tensor  # [P, C]
+
+
+class Shape(NamedTuple):
+    sweeps: int
+    reheats: int
+    reheated: int  # chains
+    rungs: int
+
+
+def share(sizes: Sizes, effort: Effort, backend: Backend) -> float:
+    """Of the effort; the rest goes to single moves."""
+    batches = sizes.jobs / max(sizes.max_batch, 1)
+    if not MAX_BATCHES[0] <= sizes.max_batch <= MAX_BATCHES[1] or batches < BATCHES[0]:
+        return 0.0
+    rounds = _rounds(sizes, effort)
+    part = max(np.interp(batches, BATCHES, SHARES), np.interp(rounds, *HURRIED))
+    part = float(part) if backend.name == "cpu" else 1.0
+    return part * (part * rounds >= LEAST_ROUNDS)
+
+
+def search(
+    problem: Problem,
+    starts: Array,
+    warm: Array | None,
+    effort: Effort,
+    backend: Backend,
+    settings: Settings,
+    seed: int,
+) -> Array:
+    """Candidates [P, a few, N]. `warm` [P, 1, N] is a plan that has been searched before."""
+    sizes = Sizes.of(problem)
+    rounds, at_once = _rounds(sizes, effort), _at_once(sizes, effort, backend)
+    each = min(max(int((1 - REHEATING) * rounds / SETTLED_ROUNDS), 1), MOST_EACH)
+    count = settings.chains or max(min(at_once * each, MAX_SLOTS // sizes.all_jobs), 1)
+    mended = 0 if warm is None else count if rounds < SETTLED_ROUNDS else 1
+    firsts = [] if warm is None else [warm]
+    firsts += _cold_starts(problem, starts, rounds, count - mended)
+    plans = np.concatenate(firsts, 1)
+    heats = np.full(plans.shape[:2], min((rounds / FULL_ROUNDS) ** 0.5, 1.0))
+    heats[:, : bool(mended)] = WARM_HEAT
+
+    batches = int((plans.max() + 1) * (1 + SPARE)) + 2
+    seats = to_seats(plans, problem.terms.numpy(), batches, sizes.max_batch + 1)
+    chains = Chains(backend.spread(seats, count), backend.spread(heats, count))
+    reheats = min(math.ceil(REHEATING * rounds / SETTLED_ROUNDS), MOST_REHEATS)
+    shape = Shape(1, 0, 0, 1)
+    if rounds >= FULL_ROUNDS:
+        shape = Shape(SWEEPS, reheats, min(at_once, count), min(settings.temperatures or 1, count))
+    effort = effort if effort.deadline else Effort(0.0, int(rounds / each))
+    found = anneal(backend.send(problem), chains, effort, backend, shape, seed)
+    return from_seats(backend.fetch(found), sizes.jobs)
+
+
+def anneal(
+    problem: Problem, chains: Chains, effort: Effort, backend: Backend, shape: Shape, seed: int
+) -> Tensor:
+    """The best few plans [P, a few, batches, width] after cooling and reheating, on the device."""
+    seats, heat = chains
+    ladder = Ladder(heat, shape.rungs, seed % 2**63) if shape.rungs > 1 else None
+    cooling, reheating = effort.split(1 - REHEATING if shape.reheats else 1)
+    scores = None
+    for sweep in cooling.sweeps(shape.sweeps, 0.0, seed):
+        if ladder and scores is not None:
+            ladder.exchange(_energy(problem, scores) * scores[..., 0] / (HOT * sweep.begin * heat))
+        now = heat * ladder.heat() if ladder else heat
+        seats, scores, _ = backend.kernels.repartition(problem, seats, now, sweep)
+    if scores is None:
+        return seats[:, :RETURNED]
+
+    heat = torch.full_like(heat[:, : shape.reheated], REHEAT)
+    for sweep in reheating.sweeps(shape.reheats, 0.0, ~seed):
+        elite, score = _best(problem, seats, scores, 1)
+        copies, sweep = elite.expand(-1, shape.reheated, -1, -1), sweep._replace(begin=1.0, end=0.0)
+        seats, scores, _ = backend.kernels.repartition(problem, copies, heat, sweep)
+        seats, scores = torch.cat((elite, seats), 1), torch.cat((score, scores), 1)
+    return seats if seats.shape[1] <= RETURNED else _best(problem, seats, scores, RETURNED)[0]
+
+
+def _energy(problem: Problem, scores: Tensor) -> Tensor:
+    return energy(*scores.unbind(-1), problem.weight)
+
+
+def _best(problem: Problem, seats: Tensor, scores: Tensor, keep: int) -> tuple[Tensor, Tensor]:
+    places = _energy(problem, scores).topk(keep, largest=False).indices[..., None]
+    return seats.take_along_dim(places[..., None], 1), scores.take_along_dim(places, 1)
+
+
+def _rounds(sizes: Sizes, effort: Effort) -> float:
+    """That one core makes."""
+    if not effort.deadline:
+        return effort.steps * cpu.JOBS_A_MOVE / sizes.jobs
+    moves = effort.seconds() * CPU_MOVES_A_SECOND / max(sizes.problems / CORES, 1)
+    return moves * cpu.JOBS_A_MOVE / sizes.jobs
+
+
+def _at_once(sizes: Sizes, effort: Effort, backend: Backend) -> int:
+    """Chains of each problem that run side by side."""
+    if backend.name != "cpu":
+        programs = backend.programs(2048, timed=bool(effort.deadline))
+    elif effort.deadline:
+        programs = min(CORES, int(effort.seconds() / (4 * cpu.LANE_SECONDS)) + 1)
+    else:
+        programs = 2
+    return max(programs // sizes.problems, 1)
+
+
+def _cold_starts(problem: Problem, starts: Array, rounds: float, wanted: int) -> list[Array]:
+    """Some with room, if there are rounds enough to fill it, and the best of `starts`."""
+    firsts, recipes = [], min(int(rounds / 50), len(cpu.HORIZONS))
+    fills = FILLS[: min(int(rounds / FULL_ROUNDS), (wanted + 2) // 3)]
+    for fill in fills:
+        terms = problem.terms.numpy().copy()
+        terms[:, col.MAX_BATCH] = np.ceil(fill * terms[:, col.MAX_BATCH])
+        roomy = problem._replace(terms=torch.from_numpy(terms))
+        keep = max((wanted - 1) // len(fills), 1)
+        firsts.append(cpu.rank(roomy, cpu.by_horizons(roomy, recipes, 0.0), keep)[0])
+    if left := wanted - sum(plans.shape[1] for plans in firsts):
+        firsts.append(cpu.rank(problem, starts, left)[0])
+    return firsts

@@ -1,0 +1,116 @@
+"""One search: build starts, anneal by pairs of batches, anneal by single moves, and choose."""
+
+from functools import cache
+
+import numpy as np
+import torch
+from gpusa_kernels import cpu
+from gpusa_kernels import problem as col
+from gpusa_kernels.cpu.pairs import from_seats, to_seats
+from gpusa_kernels.cpu.starts import adapt
+from gpusa_kernels.problem import Problem
+
+from gpusa.checks import Array
+from gpusa.search import chains, pairs
+from gpusa.search import shape as shapes
+from gpusa.search import starts as builders
+from gpusa.search.backends import Backend
+from gpusa.search.costs import Sizes
+from gpusa.search.effort import CPU_MOVES_A_SECOND, Effort
+from gpusa.settings import Settings
+
+BUILDING = 0.8  # the share of a budget after which starts are cut short
+# In less time than these, threads and windows would cost the CPU more than they earn: in general,
+# where a beam search builds the starts, and for each job.
+SHORT_SECONDS, SHORT_WITH_BEAM, SHORT_EACH = 6e-3, 3e-3, 6e-7
+# Up to this many jobs get moves whatever the budget: so many each, and at most so many in all.
+FEW_JOBS, LEAST_EACH, LEAST_MOVES = 128, 100, 2400
+MANY_JOBS = 500  # from here, pairs end in the same place from a cheap start as from a greedy one
+
+
+def search(
+    problem: Problem,
+    starts: Array,
+    effort: Effort,
+    backend: Backend,
+    settings: Settings,
+    seed: int,
+    warm: Array | None = None,
+) -> Array:
+    """The best plan [P, N] found for each problem, never worse than any of `starts` [P, S, N].
+
+    `warm` [P, 1, N] is one of those that has been searched before. `problem` is on the CPU. The
+    final choice is made there in float64, whatever the backend.
+    """
+    sizes, short = Sizes.of(problem), _is_short(problem, effort, backend, settings)
+    if sizes.jobs < 2 or not (effort.seconds() or short):
+        return _best(problem, starts)
+
+    share = pairs.share(sizes, effort, backend)
+    wanted = _starts(sizes, effort, share, short)
+    starts = wanted.add_to(starts, problem, 0.0 if short else effort.split(BUILDING)[0].deadline)
+    if share:
+        first, effort = effort.split(share)
+        found = pairs.search(problem, starts, warm, first, backend, settings, seed)
+        starts = np.concatenate((starts, found), 1)
+    if share == 1:
+        return _best(problem, starts)
+    if short or _is_short(problem, effort, backend, settings):
+        return chains.one_chain(problem, starts, effort, _least_moves(sizes), seed)
+    shape = shapes.choose(backend, settings, sizes, effort)
+    return _best(problem, chains.search(problem, starts, effort, backend, shape, seed))
+
+
+def _best(problem: Problem, plans: Array) -> Array:
+    return cpu.rank(problem, plans, 1)[0][:, 0]
+
+
+def _is_short(problem: Problem, effort: Effort, backend: Backend, settings: Settings) -> bool:
+    """Whether one chain on the caller's thread is all that the time allows."""
+    sizes, seconds = Sizes.of(problem), effort.seconds()
+    own_shape = (settings.chains or settings.temperatures) and seconds > cpu.LANE_SECONDS
+    if backend.name != "cpu" or own_shape or not effort.deadline:
+        return False
+    with_beam = sizes.max_batch > 1 and sizes.jobs <= builders.BEAM_JOBS
+    return seconds < max(
+        SHORT_WITH_BEAM if with_beam else SHORT_SECONDS, SHORT_EACH * sizes.all_jobs
+    )
+
+
+def _least_moves(sizes: Sizes) -> int:
+    return min(LEAST_EACH * sizes.jobs, LEAST_MOVES) if sizes.all_jobs <= FEW_JOBS else 0
+
+
+def _starts(sizes: Sizes, effort: Effort, pairs_share: float, short: bool) -> builders.Starts:
+    seconds = effort.seconds()
+    if not effort.deadline:  # moves are for each problem, and so is the starts' share of them
+        sizes = sizes._replace(problems=1)
+    if pairs_share and sizes.jobs > MANY_JOBS:
+        return builders.Starts(builders.affordable_horizons(sizes, seconds / 4))
+    if short:
+        least = sizes.problems * _least_moves(sizes) / CPU_MOVES_A_SECOND
+        return builders.for_one_chain(sizes, max(seconds, least))
+    if effort.deadline:
+        return builders.for_chains(
+            sizes, seconds, 2 * seconds * CPU_MOVES_A_SECOND / sizes.problems
+        )
+    return builders.for_chains(sizes, 4 * seconds + cpu.LANE_SECONDS, 4 * effort.steps, cores=2)
+
+
+@cache
+def prepare(backend: Backend) -> None:
+    """Compile or load every kernel, once a process, so that no budget pays for it."""
+    jobs, terms = np.ones((1, 4, col.JOB_COLUMNS)), np.array([[4.0, 2, 0, 0, 0]])
+    problem = Problem(torch.from_numpy(jobs), torch.from_numpy(terms), 1.0)
+    every = builders.Starts(1, 1, builders.Beam(1, 1, 1))
+    plans = cpu.rank(problem, every.add_to(np.empty((1, 0, 4), np.int32), problem, 0.0), 2)[0]
+    adapt(plans[0, 0].astype(np.int64), 2)
+    sent, heat = backend.send(problem), backend.spread(np.ones((1, 1)), 2)
+
+    for width in backend.kernels.WIDTHS:
+        shape = shapes.Shape(2, 0, 2, 2, stride=2, width=width, moves=0)
+        chains.anneal(sent, backend.spread(plans, 2), heat, Effort(0.0, 0), backend, shape, 0)
+    for width in backend.kernels.PAIR_WIDTHS:
+        seats = backend.spread(to_seats(plans, terms, 4, width + 1), 2)
+        found = pairs.anneal(sent, pairs.Chains(seats, heat), Effort(0.0, 0), backend, pairs.Shape(1, 1, 2, 2), 0)
+        from_seats(backend.fetch(found), 4)

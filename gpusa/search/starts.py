@@ -1,0 +1,83 @@
+"""Which starting plans a search can afford, and building them. They are built on the CPU."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from gpusa_kernels import cpu
+from gpusa_kernels.cpu import horizons
+from gpusa_kernels.cpu import starts as greedy_starts
+from gpusa_kernels.cpu.beam import OUTLOOKS
+from gpusa_kernels.cpu.threads import CORES
+from gpusa_kernels.problem import Problem
+
+from gpusa.checks import Array
+from gpusa.search.costs import Sizes
+
+# Each builder's time for one job of one start, and its share of the effort.
+HORIZON_SECONDS, HORIZON_SHARE = 1e-7, 0.2
+GREEDY_SECONDS, GREEDY_SHARE = 1.4e-6, 0.04  # horizons serve if one start would take more
+BEAM_SECONDS, BEAM_SHARE = 3.5e-8, 0.4  # each time that it tries a batch size
+
+GREEDY_JOBS = 1024  # beyond this, horizons lead to better plans whatever the effort
+BEAM_JOBS = 160  # beyond this, the time earns more in annealing
+BEAM_WIDTH, BEAM_SIZES = 16, 4  # the most partial plans a level; the fewest batch sizes tried
+
+
+class Beam(NamedTuple):
+    outlooks: int  # searches
+    width: int
+    grain: int  # the step between batch sizes
+
+
+class Starts(NamedTuple):
+    """How many to build of each kind."""
+
+    horizons: int = 0
+    greedy: int = 0
+    beam: Beam | None = None
+
+    def add_to(self, given: Array, problem: Problem, deadline: float) -> Array:
+        """[P, more, N]. Past the deadline, the builders cut their work short."""
+        plans = [given]
+        if self.horizons:
+            plans.append(cpu.by_horizons(problem, self.horizons, deadline))
+        if self.greedy:
+            plans.append(cpu.build(problem, self.greedy, deadline))
+        if self.beam:
+            plans.append(cpu.beam(problem, *self.beam, deadline))
+        return np.concatenate(plans, 1)
+
+
+def for_chains(sizes: Sizes, seconds: float, moves: float, cores: int = CORES) -> Starts:
+    """For a search of this many seconds, in which the first few chains make this many moves."""
+    beam = _beam(sizes, seconds - cpu.LANE_SECONDS, cores)
+    if sizes.jobs > GREEDY_JOBS or GREEDY_SECONDS * sizes.all_jobs > GREEDY_SHARE * seconds:
+        return Starts(affordable_horizons(sizes, seconds), 0, beam)
+    return Starts(0, int(min(max(moves / (40 * sizes.jobs), 2), len(greedy_starts.RECIPES))), beam)
+
+
+def for_one_chain(sizes: Sizes, seconds: float) -> Starts:
+    beam = _beam(sizes, seconds, 1, most=1.0)
+    return Starts(beam=beam) if beam else Starts(affordable_horizons(sizes, seconds))
+
+
+def affordable_horizons(sizes: Sizes, seconds: float) -> int:
+    """Never none: one earns more than the chains would in many times as long."""
+    affordable = HORIZON_SHARE * seconds / (HORIZON_SECONDS * max(sizes.all_jobs, 1))
+    return int(min(max(affordable, 1), len(horizons.RECIPES)))
+
+
+def _beam(sizes: Sizes, seconds: float, cores: int, most: float = BEAM_SHARE) -> Beam | None:
+    """The finest beam search within its share of the time, or else the coarsest within `most`."""
+    groups, count, max_batch = sizes
+    outlooks = max(1, min(len(OUTLOOKS), cores // groups))
+    # Small queues and small batches cost more for their size.
+    each = BEAM_SECONDS * count * max(count, 20) * max(max_batch, count / 32)
+    each *= -(-groups * outlooks // cores)
+    coarsest = max(max_batch // BEAM_SIZES, 1)
+    if max_batch == 1 or count > BEAM_JOBS or each / coarsest**2 > most * seconds:
+        return None
+    affordable = BEAM_SHARE * seconds / each
+    grain = min(math.ceil(affordable**-0.5), coarsest)
+    return Beam(outlooks, min(max(int(affordable * grain**2), 1), BEAM_WIDTH), grain)

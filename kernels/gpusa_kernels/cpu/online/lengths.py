@@ -1,0 +1,57 @@
+"""Output lengths, from tables of quantiles."""
+
+import numpy as np
+
+from gpusa_kernels.cpu.jit import Array, compiled, hot
+
+POINTS = 128  # quantiles that stand for a class's distribution
+SHORT_POINT, LONG_POINT = 2, 102  # the 2nd and 80th percentiles, which the step rule goes by
+BANDS = 24  # of prompt length, each half an octave wide from 32 tokens up, learned apart
+BORROWED = 8  # quantiles of the whole class that count among each band's own samples
+
+
+@compiled
+def by_band(seen: Array, whole: Array) -> Array:
+    """[BANDS, POINTS] from `seen` in rising length, and the quantiles of the `whole` class."""
+    pools, sizes = np.empty((BANDS, len(seen) + BORROWED)), np.zeros(BANDS, np.int64)
+    taken = 0
+    for k in range(BORROWED + 1):  # a merge, so that every pool comes out sorted
+        borrowed = whole[(2 * k + 1) * POINTS // (2 * BORROWED)] if k < BORROWED else np.inf
+        while taken < len(seen) and seen[taken, 1] <= borrowed:
+            band = int(seen[taken, 0])
+            pools[band, sizes[band]] = seen[taken, 1]
+            sizes[band] += 1
+            taken += 1
+        for band in range(BANDS if k < BORROWED else 0):
+            pools[band, sizes[band]] = borrowed
+            sizes[band] += 1
+    quantiles = np.empty((BANDS, POINTS))
+    for band in range(BANDS):
+        for k in range(POINTS):
+            own = pools[band, (2 * k + 1) * sizes[band] // (2 * POINTS)]
+            quantiles[band, k] = own if sizes[band] > BORROWED else whole[k]
+    return quantiles
+
+
+@hot
+def outlook(pool: Array, hint: float, cap: float) -> tuple[float, float, float]:
+    """(short, mean, long) output lengths, from a row of `quantiles` or else a hint above 0."""
+    if hint:
+        return min(hint / 2, cap), min(hint, cap), min(hint, cap)
+    mean = 0.0
+    for length in pool:
+        mean += min(length, cap) / POINTS
+    return min(pool[SHORT_POINT], cap), mean, min(pool[LONG_POINT], cap)
+
+
+@hot
+def length_at(pool: Array, hint: float, cap: float, made: float, level: float) -> float:
+    """The quantile `level` of a request's output length, given that it has `made` tokens."""
+    passed = np.searchsorted(pool, made, side="right")
+    if hint > made:
+        length = hint
+    elif passed < POINTS:
+        length = pool[passed + int(level * (POINTS - passed))]
+    else:  # longer than any seen: anything up to as long again
+        length = made * (1 + level)
+    return max(np.rint(min(length, cap)), made + 1)

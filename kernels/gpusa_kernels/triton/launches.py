@@ -1,0 +1,108 @@
+"""Turn a deadline into a train of short launches, without waiting for the device.
+
+A kernel cannot read the host's clock. So each train is timed with CUDA events, which the next call
+reads, and a step count follows from that speed. The first call of a kernel calibrates it.
+"""
+
+import time
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from gpusa_kernels.problem import Sweep
+
+LAUNCH_SECONDS = 1e-3  # so that other work on the device never waits long
+PROBE_STEPS = 8
+FIXED_LAUNCH_WORK = 1000  # with no deadline, launches may not depend on the device's speed
+
+
+@dataclass
+class _Speed:
+    work_a_second: float
+    timing: tuple[Any, Any, float] | None = None  # the last train's events, and its work
+
+    def now(self) -> float:
+        if self.timing and self.timing[1].query():
+            (began, ended, work), self.timing = self.timing, None
+            self.work_a_second = 1000 * work / max(began.elapsed_time(ended), 1e-3)
+        return self.work_a_second
+
+
+class _HostEvent:
+    """For Triton's interpreter, which has run a kernel when its call returns."""
+
+    def record(self) -> None:
+        self.at = time.monotonic()
+
+    def query(self) -> bool:
+        return True
+
+    def synchronize(self) -> None:
+        pass
+
+    def elapsed_time(self, end: "_HostEvent") -> float:
+        return 1000 * (end.at - self.at)
+
+
+speeds: dict[Hashable, _Speed] = {}  # by (device, kernel)
+_busy_until: dict[torch.device, float] = {}  # on `time.monotonic`, by what has been queued
+
+
+def processors(device: torch.device) -> int:
+    cuda = device.type == "cuda"
+    return torch.cuda.get_device_properties(device).multi_processor_count if cuda else 1
+
+
+def run(
+    device: torch.device,
+    kernel: Hashable,
+    work: float,
+    sweep: Sweep,
+    launch: Callable[[Sweep], None],
+) -> int:
+    """Queue the sweep in parts, and return its steps. A step is `work` times the kernel's least."""
+    if not sweep.deadline:
+        _train(sweep, sweep.steps, max(int(FIXED_LAUNCH_WORK / work), 1), launch)
+        return sweep.steps
+    done = 0
+    if (device, kernel) not in speeds and time.monotonic() < sweep.deadline:
+        probe = sweep._replace(deadline=0.0, end=sweep.begin)
+        launch(probe._replace(steps=1))  # which compiles it
+        timing = _timed(
+            device, PROBE_STEPS * work, lambda: _train(probe, *[PROBE_STEPS] * 2, launch)
+        )
+        timing[1].synchronize()
+        speeds[device, kernel], done = _Speed(0.0, timing), PROBE_STEPS + 1
+    begin = max(time.monotonic(), _busy_until.get(device, 0.0))
+    if begin >= sweep.deadline:
+        return done
+    speed = speeds[device, kernel]
+    each = speed.now() / work
+    steps, part = max(int(each * (sweep.deadline - begin)), 1), max(int(each * LAUNCH_SECONDS), 1)
+    timing = _timed(device, steps * work, lambda: _train(sweep, steps, part, launch))
+    speed.timing, _busy_until[device] = speed.timing or timing, sweep.deadline
+    return done + steps
+
+
+def finished(device: torch.device) -> None:
+    """The caller has waited for all that was queued."""
+    _busy_until.pop(device, None)
+
+
+def _train(sweep: Sweep, steps: int, part: int, launch: Callable[[Sweep], None]) -> None:
+    pace = (sweep.end - sweep.begin) / max(steps, 1)
+    for first in range(0, max(steps, 1), part):
+        last = min(first + part, steps)
+        cooling = sweep.begin + pace * first, sweep.begin + pace * last
+        launch(Sweep(last - first, 0.0, *cooling, (sweep.seed + first) % 2**31))
+
+
+def _timed(device: torch.device, work: float, queue: Callable[[], None]) -> tuple[Any, Any, float]:
+    cuda = device.type == "cuda"
+    began, ended = (torch.cuda.Event(enable_timing=True) if cuda else _HostEvent() for _ in "ab")
+    began.record()
+    queue()
+    ended.record()
+    return began, ended, work
