@@ -9,10 +9,13 @@ VLLM = .venv-vllm
 INSTALL = install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-vllm lint bench bench-live
+.PHONY: demo quick test test-vllm lint bench bench-live
 
 demo: .venv/installed
 	$(BIN)/gpusa plan examples/queue.csv --max-batch 4
+
+quick: .venv/installed
+	$(BIN)/pytest -m "not slow" tests/core tests/kernels
 
 test: .venv/installed
 	$(BIN)/pytest
@@ -30,6 +33,8 @@ bench: .venv/installed
 	$(BIN)/python benchmarks/peers.py $(DATA)/queues
 	$(BIN)/python benchmarks/parts.py
 	$(BIN)/python benchmarks/kernels.py
+	$(BIN)/python benchmarks/host.py
+	$(BIN)/python benchmarks/startup.py
 	$(BIN)/python benchmarks/experiments.py $(DATA)/traces
 	$(BIN)/python benchmarks/online.py $(DATA)
 	$(BIN)/python benchmarks/costs.py $(DATA)
@@ -39,12 +44,13 @@ bench-live: $(VLLM)/installed
 	$(if $(DATA),,$(error name the data folder: make bench-live DATA=FOLDER))
 	$(VLLM)/bin/python benchmarks/hook.py $(DATA)
 	$(VLLM)/bin/python benchmarks/soak.py
-	$(VLLM)/bin/python benchmarks/gateway.py $(DATA)/traces
+	$(VLLM)/bin/python benchmarks/gateway.py $(DATA)
 
 lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy gpusa kernels integrations
+	PYTHONPATH=.:kernels:integrations $(BIN)/lint-imports --no-cache
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

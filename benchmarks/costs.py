@@ -11,7 +11,7 @@ from common import arguments, timed
 
 import gpusa
 from gpusa.cli.shell import print_table
-from gpusa.online import Capacity, Dispatcher, Lengths, Options, Slo, Ticket, Timing
+from gpusa.online import Capacity, Dispatcher, Lengths, Options, SeqState, Slo, Timing
 from gpusa.simulation.run import simulate
 
 
@@ -21,20 +21,16 @@ def step_rule(running=256, waiting=1000):
     timing = Timing(gpusa.LatencyModel.preset("llama-3.1-8b-h100"))
     dispatcher = Dispatcher(options, Capacity(2 * running, 8192), Lengths(options), timing)
     slo = Slo(ttft_ms=1e6, tpot_ms=50)
-    tickets = [
-        Ticket(None, 0.0, n, slo) for n in rng.integers(50, 2000, running + waiting).tolist()
-    ]
-    for ticket in tickets:
-        dispatcher.add(ticket)
-    for ticket in tickets[:running]:
-        ticket.resident, ticket.generated, ticket.prefilled = True, 9, ticket.input_len + 9
-    dispatcher.update(tickets[:running], 0.0)
+    seqs = [SeqState(None, 0.0, n, slo) for n in rng.integers(50, 2000, running + waiting).tolist()]
+    for seq in seqs:
+        dispatcher.add(seq)
+    for seq in seqs[:running]:
+        seq.resident, seq.generated, seq.prefilled = True, 9, seq.input_len + 9
+    dispatcher.update(seqs[:running], 0.0)
     dispatcher.set_free_kv_tokens(10)
     for name, call in {
         "a decision": lambda: dispatcher.decide(1.0),
-        "taking in the running requests' progress": lambda: dispatcher.update(
-            tickets[:running], 1.0
-        ),
+        "taking in the running requests' progress": lambda: dispatcher.update(seqs[:running], 1.0),
     }.items():
         ms = median(timed(call)[1] for _ in range(1000))
         print(f"{name}, with {running} running and {waiting:,} waiting: {ms:.3f} ms")

@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 from gpusa.client.endpoint import connect
-from gpusa.client.replaying import replay, slo_fields
+from gpusa.simulation.replaying import replay, slo_fields
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import servers

@@ -25,7 +25,9 @@ def shared():
     return folder
 
 
-@pytest.fixture(params=["cpu", "torch", "triton", "torch on cuda"])
+@pytest.fixture(
+    params=["cpu", "torch", pytest.param("triton", marks=pytest.mark.slow), "torch on cuda"]
+)
 def backend(request):
     name, _, device = request.param.partition(" on ")
     if device and not torch.cuda.is_available():

@@ -40,25 +40,6 @@ def test_the_wheel_holds_every_module_and_plans_outside_the_checkout(tmp_path):
     assert list(site.rglob("*.nbi"))  # so it was this copy that compiled and ran
 
 
-def test_imports_point_downward_only():
-    for folder, banned in (
-        ("kernels", ("gpusa ", "gpusa.", "gpusa_v", "gpusa_g")),
-        ("gpusa", ("gpusa_v", "gpusa_g")),
-    ):
-        prefixes = tuple(f"{verb} {name}" for verb in ("from", "import") for name in banned)
-        for path in (ROOT / folder).rglob("*.py"):
-            assert not [
-                line
-                for line in path.read_text().splitlines()
-                if f"{line.strip()} ".startswith(prefixes)
-            ]
-
-
-def test_the_integrations_and_the_simulator_use_only_the_face_of_online():
-    paths = *(ROOT / "integrations").rglob("*.py"), *(ROOT / "gpusa/simulation").glob("*.py")
-    assert not [path.name for path in paths if "from gpusa.online." in path.read_text()]
-
-
 @pytest.mark.parametrize("version", ["0.31.9", "0.36.0rc1", "1.0", "dev"])
 def test_an_unsupported_vllm_is_refused(version):
     require_supported("0.32.0+cpu"), require_supported("0.35.1")

@@ -1,17 +1,21 @@
 """The `gpusa` command."""
 
+import argparse
+import importlib
 from collections.abc import Sequence
 
-from gpusa.cli import capacity, fit, plan, profile, replay, selftest, simulate, tune
-from gpusa.cli.shell import Parser, run
+from gpusa.cli import flags, shell
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = Parser(prog="gpusa", description="SLO-aware ordering and batching of LLM requests.")
+    text = "SLO-aware ordering and batching of LLM requests."
+    parser = shell.Parser(prog="gpusa", description=text)
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
-    for module in (plan, simulate, fit, capacity, profile, replay, tune, selftest):
-        name = module.__name__.rpartition(".")[2]
-        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
-        module.add_arguments(command)
-        command.set_defaults(run=module.run)
-    return run(parser, arguments)
+    for name, (add_flags, text) in flags.COMMANDS.items():
+        add_flags(command := commands.add_parser(name, help=text, description=text))
+        command.set_defaults(command=name, run=_run)
+    return shell.run(parser, arguments)
+
+
+def _run(options: argparse.Namespace) -> int | None:
+    return importlib.import_module(f"gpusa.cli.{options.command}").run(options)

@@ -9,7 +9,6 @@ from typing import Any
 
 from gpusa import checks
 from gpusa.cli import engine, plots, traffic
-from gpusa.cli import options as flags
 from gpusa.cli.shell import print_json, print_table, progress, say
 from gpusa.instance import MAX_INSTANCES
 from gpusa.online import Slo
@@ -24,15 +23,6 @@ KEEPING_UP = 0.8  # of the rate, that the engine must finish for the answer to h
 _NO_SEARCH = {"steps": 0, "budget_ms": None}
 
 Load = Callable[[float], list[workload.Arrival]]
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    traffic.add_arguments(parser)
-    add = parser.add_argument
-    add("--target", type=float, default=0.9, help="share of requests to be met (default: 0.9)")
-    add("--rate", type=float, metavar="R", help="requests a second to find the instances for")
-    engine.add_arguments(parser, "fcfs,qoserve,anneal")
-    flags.add_output(parser, "attainment against the rate")
 
 
 def run(options: argparse.Namespace) -> None:

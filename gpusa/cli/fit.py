@@ -9,16 +9,14 @@ from typing import Any
 import numpy as np
 
 from gpusa import checks
-from gpusa.cli import engine, traffic
-from gpusa.cli import options as flags
+from gpusa.cli import engine, shared, traffic
 from gpusa.cli.shell import print_json, print_table, progress, say
 from gpusa.readers.formats import LOG_ROLES, ROLES
 from gpusa.readers.logs import Log, read_log
-from gpusa.readers.times import UNITS_MS
 from gpusa.simulation import fitting, workload
 from gpusa.simulation.run import Setup
 
-REQUESTS, MOST_REQUESTS = 1000, 5000
+MOST_REQUESTS = 5000
 LOOSE = 0.2  # a coefficient that can move by this share of itself is not determined
 POOR = 0.1  # an error in a mean beyond this is worth a warning
 _PREDICTIONS = {
@@ -29,21 +27,8 @@ _PREDICTIONS = {
 }
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("log", metavar="LOG", help="from one engine under its default FCFS scheduler")
-    add("--max-num-seqs", type=int, default=128, metavar="N", help="as it was set (default: 128)")
-    add("--max-num-batched-tokens", type=int, default=2048, metavar="N", help="default: 2048")
-    add("--kv-tokens", type=int, metavar="N", help="which vLLM logs (default: as the log shows)")
-    add("--out", default="latency.json", metavar="FILE", help="default: %(default)s")
-    add("--requests", type=int, default=REQUESTS, metavar="N", help="default: the first 1000")
-    add("--columns", metavar="ROLE=NAME,...", help=f"for any of {', '.join(ROLES + LOG_ROLES)}")
-    add("--time-unit", choices=UNITS_MS, help="of the times whose columns do not show theirs")
-    flags.add_output(parser)
-
-
 def run(options: argparse.Namespace) -> None:
-    flags.check_writable(options.out, options.log)
+    shared.check_writable(options.out, options.log)
     count = checks.whole("--requests", options.requests, fitting.LEAST_REQUESTS, MOST_REQUESTS)
     kv_tokens = math.inf if options.kv_tokens is None else options.kv_tokens
     setup = Setup(

@@ -7,8 +7,7 @@ from typing import Any
 
 from gpusa import checks, latency
 from gpusa.annealer import schedule
-from gpusa.cli import options as flags
-from gpusa.cli import plots
+from gpusa.cli import plots, shared
 from gpusa.cli.shell import print_json, print_table, say
 from gpusa.instance import MAX_INSTANCES, Instance
 from gpusa.plan import Plan
@@ -17,20 +16,6 @@ from gpusa.readers.queues import read_queue
 from gpusa.search import fleet
 
 SHOWN_INSTANCES, SHOWN_BATCHES, SHOWN_REQUESTS = 8, 20, 8
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("queue", metavar="QUEUE", help="a CSV or JSON Lines file")
-    parser.add_argument("--max-batch", type=int, required=True, metavar="B")
-    parser.add_argument("--chains", type=int, metavar="C")
-    parser.add_argument("--instances", type=int, metavar="K", help="spread over this many engines")
-    parser.add_argument(
-        "--assign", choices=fleet.RULES, default="work", help="default: %(default)s"
-    )
-    parser.add_argument("--kv-tokens", type=int, metavar="N", help="that each instance holds")
-    flags.add_model(parser)
-    flags.add_search(parser, "50 ms")
-    flags.add_output(parser, "the timeline of met and missed requests")
 
 
 def run(options: argparse.Namespace) -> None:
@@ -44,9 +29,9 @@ def run(options: argparse.Namespace) -> None:
     ] * count
     engines = fleet.Fleet.of(instances, model, max_batch, options.assign)
     queue = read_for(options.queue, engines)
-    backend = flags.load_kernels(options.backend, options.device, len(queue), count > 1)
+    backend = shared.load_kernels(options.backend, options.device, len(queue), count > 1)
 
-    began, keywords = time.monotonic(), flags.search_keywords(options)
+    began, keywords = time.monotonic(), shared.search_keywords(options)
     if count > 1:
         keywords |= {"instances": instances, "assign": options.assign}
     plan = schedule(queue, model, max_batch, chains=options.chains, **keywords)

@@ -4,11 +4,13 @@ import importlib.util
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from gpusa.cli.options import check_writable
+from gpusa.cli.shared import check_writable
 from gpusa.plan import Plan
-from gpusa.simulation.capacity import Curve
+
+if TYPE_CHECKING:
+    from gpusa.simulation.capacity import Curve
 
 FORMATS = ".png", ".svg", ".pdf"
 
@@ -70,7 +72,7 @@ def against_load(path: str | Path, runs: Sequence[Mapping[str, Any]]) -> None:
             axes[1].set_yscale("log")
 
 
-def crossings(path: str, curves: Mapping[str, Curve], target: float) -> None:
+def crossings(path: str, curves: Mapping[str, "Curve"], target: float) -> None:
     """Attainment at the rates tried, with the target and each policy's goodput."""
     with panels(path, 1) as (axis,):
         for name, curve in curves.items():

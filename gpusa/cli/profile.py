@@ -7,34 +7,17 @@ from functools import partial
 from typing import Any
 
 from gpusa import checks
-from gpusa.cli import options as flags
-from gpusa.cli import server
+from gpusa.cli import server, shared
 from gpusa.cli.shell import print_json, print_table, progress, say
 from gpusa.client import profiling
 from gpusa.latency import LatencyModel
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    server.add_arguments(parser)
-    add = parser.add_argument
-    add("--out", default="latency.json", metavar="FILE", help="default: %(default)s")
-    add("--batch-sizes", default="1,4,16,32", metavar="B,...", help="default: %(default)s")
-    add(
-        "--lengths",
-        default="64,512,1536",
-        metavar="L,...",
-        help="of prompts (default: %(default)s)",
-    )
-    add("--output-len", type=int, default=48, metavar="N")
-    add("--repeats", type=int, default=3, metavar="N", help="of each point; the median counts")
-    flags.add_output(parser)
-
-
 def run(options: argparse.Namespace) -> None:
-    flags.check_writable(options.out)
-    sizes = flags.whole_numbers("--batch-sizes", options.batch_sizes, 4096)
+    shared.check_writable(options.out)
+    sizes = shared.whole_numbers("--batch-sizes", options.batch_sizes, 4096)
     grid, held_out = profiling.points(
-        sizes, flags.whole_numbers("--lengths", options.lengths, 10**6)
+        sizes, shared.whole_numbers("--lengths", options.lengths, 10**6)
     )
     output_len = checks.whole("--output-len", options.output_len, 2, 10**5)
     repeats = checks.whole("--repeats", options.repeats, 1, 1000)

@@ -5,20 +5,10 @@ import asyncio
 from functools import partial
 from typing import Any
 
-from gpusa.cli import options as flags
 from gpusa.cli import server, traffic
 from gpusa.cli.shell import print_json, progress, say
-from gpusa.client.replaying import replay
 from gpusa.simulation import workload
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    server.add_arguments(parser)
-    traffic.add_arguments(parser)
-    parser.add_argument(
-        "--rate", type=float, metavar="R", help="requests a second (default: the traces' own pace)"
-    )
-    flags.add_output(parser)
+from gpusa.simulation.replaying import replay
 
 
 def run(options: argparse.Namespace) -> None:

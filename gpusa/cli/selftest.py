@@ -1,24 +1,28 @@
-"""Check each available backend against the reference, and print its speed."""
+"""Check each backend against the reference, and time a GPU beside the CPU."""
 
 import argparse
+import platform
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib import metadata
 from typing import Any
 
 import torch
-from gpusa_kernels.problem import Sweep
+from gpusa_kernels.cpu.threads import CORES
+from gpusa_kernels.problem import Problem, Sweep
+from torch import Tensor
 
-from gpusa.cli import options as flags
+from gpusa.cli import shared
 from gpusa.cli.shell import print_json, print_table, say
-from gpusa.search import backends, verify
+from gpusa.search import backends, crossover, verify
 from gpusa.search.backends import Backend
 
-COUNT, MAX_BATCH, SECONDS = 256, 8, 0.25
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--device", help="the GPU to check (default: cuda, if there is one)")
-    flags.add_output(parser)
+COUNT, MAX_BATCH, SECONDS = 256, 8, 0.2
+# (requests, max_batch, chains)
+MOVES = (64, 8, 16), (64, 8, 1024), (1024, 16, 16), (1024, 16, 256)
+PAIRS = (1024, 16, 2), (1024, 16, 128), (4096, 32, 2), (4096, 32, 128)
+ROLLOUTS, ROLLOUT_REQUESTS = (16, 256, 1024), 192
 
 
 def run(options: argparse.Namespace) -> int:
@@ -29,61 +33,114 @@ def run(options: argparse.Namespace) -> int:
     else:
         say("triton: not checked; it needs a GPU (or TRITON_INTERPRET=1) and the triton package")
     results = [_check(name, device) for name, device in pairs]
-
-    if options.json:
-        print_json({"backends": results})
-    else:
-        speeds = "evaluations_per_s", "moves_per_s"
-        print_table(
-            ("backend", "device", "check", f"G evaluations/s (N={COUNT})", "moves/s"),
-            (
-                (r["backend"], r["device"], r["check"], *(f"{r[s]:,.0f}" for s in speeds))
-                for r in results
-            ),
-        )
+    compared = [
+        backends.CPU,
+        *([backends.choose("auto", backends.find_device(gpu))] if gpu else []),
+    ]
+    compared = list(dict.fromkeys(compared))
+    report = {"machine": _machine(gpu), "backends": results, "timings": list(_timings(compared))}
+    report["gpu_over_cpu"] = crossover.ratios(compared[-1]) if len(compared) > 1 else {}
+    print_json(report) if options.json else _print(report, compared)
     return int(any(result["check"] not in ("ok", "reference") for result in results))
+
+
+def _machine(gpu: str | None) -> dict[str, str]:
+    packages = "gpusa", "torch", "numba", *(["triton"] if backends.has_triton() else [])
+    cuda = gpu and gpu.startswith("cuda")
+    return {name: metadata.version(name) for name in packages} | {
+        "python": platform.python_version(),
+        "cpu": f"{platform.machine()}, {CORES} threads",
+        "gpu": torch.cuda.get_device_name(gpu) if cuda else gpu or "none",
+    }
+
+
+def _timings(compared: list[Backend]) -> Iterator[dict[str, Any]]:
+    cases = {
+        **{f"moves/s, {n:,} requests, {c} chains": partial(_moves, n, b, c) for n, b, c in MOVES},
+        **{f"pairs/s, {n:,} requests, {c} chains": partial(_pairs, n, b, c) for n, b, c in PAIRS},
+        **{f"rollouts/s, {n:,} at once": partial(_rollouts, n) for n in ROLLOUTS},
+    }
+    for name, measure in cases.items():
+        say(f"timing {name}")
+        yield {"case": name} | {backend.name: measure(backend) for backend in compared}
+
+
+def _print(report: dict[str, Any], compared: list[Backend]) -> None:
+    print("; ".join(f"{name} {value}" for name, value in report["machine"].items()), "\n")
+    speeds, names = ("evaluations_per_s", "moves_per_s"), [backend.name for backend in compared]
+    print_table(
+        ("backend", "device", "check", f"G evaluations/s (N={COUNT})", "moves/s"),
+        (
+            (r["backend"], r["device"], r["check"], *(f"{r[s]:,.0f}" for s in speeds))
+            for r in report["backends"]
+        ),
+    )
+    rows = ((row["case"], *(f"{row[name]:,.0f}" for name in names)) for row in report["timings"])
+    print_table(("", *names), rows)
+    if ratios := report["gpu_over_cpu"]:
+        print_table(
+            ("requests", f"G over the CPU's in {1000 * crossover.SECONDS:g} ms", "auto takes"),
+            ((f"{n:,}", f"{x:.3f}", names[crossover.pays(ratios, n)]) for n, x in ratios.items()),
+        )
 
 
 def _check(name: str, device: str) -> dict[str, Any]:
     say(f"checking {name} on {device}")
-    backend = flags.load_kernels(name, device, COUNT)
+    backend = shared.load_kernels(name, device, COUNT)
     emulated = name == "triton" and backends.interpreting()
     if (name, device) == ("torch", "cpu"):
         verdict = "reference"
     else:
         verdict = (
             verify.disagreement(backend, *((1, 10) if emulated else ()))
+            or verify.pair_disagreement(backend, *((1, 1) if emulated else ()))
             or verify.rollout_disagreement(backend, *((1, 1) if emulated else ()))
             or "ok"
         )
-    evaluations, moves = measure(backend, 1 if emulated else 64 if device == "cpu" else 2048)
+    chains = 1 if emulated else 64 if device == "cpu" else 2048
     return {
         "backend": name,
         "device": "interpreter" if emulated else device,
         "check": verdict,
-        "evaluations_per_s": evaluations,
-        "moves_per_s": moves,
+        "evaluations_per_s": _evaluations(chains, backend),
+        "moves_per_s": _moves(COUNT, MAX_BATCH, chains, backend),
     }
 
 
-def measure(backend: Backend, chains: int) -> tuple[float, float]:
-    """(whole plans scored, moves tried) a second, over all chains."""
+def _evaluations(chains: int, backend: Backend) -> float:
     problem, batch = verify.sample(COUNT, MAX_BATCH, chains)
-    problem, batch = backend.send(problem), batch.to(backend.device)
-    number, order = batch[0].long().sort(-1)
-    heat = problem.jobs.new_full((1, chains), 0.05 / COUNT)
+    sent, (number, order) = backend.send(problem), batch[0].to(backend.device).long().sort(-1)
+    return _rate(lambda: len(backend.kernels.evaluate(sent, order, number)[0].cpu()))
 
-    def evaluate() -> int:
-        backend.kernels.evaluate(problem, order, number)[0].cpu()
-        return chains
 
-    def anneal() -> int:
-        sweep = Sweep(0, time.monotonic() + SECONDS, 1.0, 1.0, 0)
-        last, _, steps = backend.kernels.anneal(problem, batch, heat, sweep)
-        last.cpu()
-        return chains * steps
+def _moves(count: int, max_batch: int, chains: int, backend: Backend) -> float:
+    problem, batch = verify.sample(count, max_batch, chains)
+    return _steps(backend.kernels.anneal, problem, batch, 0.05 / count, backend)
 
-    return _rate(evaluate), _rate(anneal)
+
+def _pairs(count: int, max_batch: int, chains: int, backend: Backend) -> float:
+    problem, seats = verify.sample_seats(count, max_batch, chains)
+    return seats.shape[2] / 2 * _steps(backend.kernels.repartition, problem, seats, 1.0, backend)
+
+
+def _steps(kernel: Any, problem: Problem, plans: Tensor, heat: float, backend: Backend) -> float:
+    """A second, over all chains."""
+    sent, plans = backend.send(problem), plans.to(backend.device)
+    heats = sent.jobs.new_full(plans.shape[:2], heat)
+
+    def sweep() -> int:
+        last, _, steps = kernel(
+            sent, plans, heats, Sweep(0, time.monotonic() + SECONDS, 1.0, 1.0, 0)
+        )
+        backend.fetch(last[:, :1])
+        return plans.shape[1] * steps
+
+    return _rate(sweep)
+
+
+def _rollouts(count: int, backend: Backend) -> float:
+    problem = verify.sample_rollouts(ROLLOUT_REQUESTS, count // 4, 4)
+    return _rate(lambda: backend.rollout(*problem)[..., 0].numel())
 
 
 def _rate(work: Callable[[], int]) -> float:

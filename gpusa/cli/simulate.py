@@ -6,20 +6,10 @@ import dataclasses
 from functools import partial
 from typing import TextIO
 
-from gpusa.cli import engine, plots, traffic
-from gpusa.cli import options as flags
+from gpusa.cli import engine, plots, shared, traffic
 from gpusa.cli.shell import print_json, progress, say
 from gpusa.simulation import workload
 from gpusa.simulation.run import simulate
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    traffic.add_arguments(parser)
-    add = parser.add_argument
-    add("--rate", metavar="R[,R...]", help="requests a second (default: the traces' own pace)")
-    add("--steps-out", metavar="FILE", help="write a JSON line for each engine step")
-    engine.add_arguments(parser, "fcfs,sjf,anneal")
-    flags.add_output(parser, "attainment and G against load")
 
 
 def run(options: argparse.Namespace) -> None:
@@ -33,7 +23,7 @@ def run(options: argparse.Namespace) -> None:
             raise ValueError(
                 "--steps-out needs one --policy, one --rate, one instance and --engine continuous"
             )
-        flags.check_writable(options.steps_out, *traffic.paths(options).values())
+        shared.check_writable(options.steps_out, *traffic.paths(options).values())
     setup = engine.setup(options)
     traces, slos, understood = traffic.load(options, rescaled=bool(options.rate))
     loads = [workload.mix(traces, slos, options.requests, rate, options.skip) for rate in rates]

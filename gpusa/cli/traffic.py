@@ -1,4 +1,4 @@
-"""The trace and SLO flags of `simulate`, `capacity` and `replay`, and the report of a run."""
+"""The traces and SLOs of `simulate`, `capacity` and `replay`, and the report of a run."""
 
 import argparse
 import os
@@ -22,39 +22,6 @@ class Traffic(NamedTuple):
     traces: dict[str, Trace]
     slos: dict[str, Slo]
     understood: dict[str, dict[str, Any]]
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "traces",
-        nargs="*",
-        metavar="CLASS=TRACE",
-        help="a trace file for each class of requests (default: generated chat and code)",
-    )
-    parser.add_argument(
-        "--slo",
-        action="append",
-        default=[],
-        metavar="CLASS:KIND=MS,...",
-        help="kinds are e2e, ttft and tpot, as in chat:ttft=10000,tpot=50",
-    )
-    parser.add_argument("--requests", type=int, metavar="N", help="shared equally by the traces")
-    parser.add_argument("--skip", type=int, default=0, metavar="N", help="start this many later")
-    parser.add_argument("--max-len", type=int, metavar="TOKENS", help="leave out longer requests")
-    parser.add_argument(
-        "--columns",
-        action="append",
-        default=[],
-        metavar="[CLASS:]time=A,input=B,output=C",
-        help="for any other table",
-    )
-    parser.add_argument(
-        "--time-unit",
-        action="append",
-        default=[],
-        metavar="[CLASS:]UNIT",
-        help=f"of a numeric time column: {', '.join(UNITS_MS)}",
-    )
 
 
 def paths(options: argparse.Namespace) -> dict[str, str]:

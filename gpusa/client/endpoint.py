@@ -1,6 +1,8 @@
 """Timed, streamed completions of chosen lengths."""
 
+import contextlib
 import random
+import resource
 import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
@@ -123,3 +125,10 @@ async def _first_model(client: aiohttp.ClientSession, url: str) -> str:
             return (await response.json())["data"][0]["id"]
     except (aiohttp.ClientError, LookupError, TimeoutError, TypeError, ValueError) as error:
         raise ValueError(f"{url}: cannot list the models: {error}") from None
+
+
+def allow_many_sockets() -> None:
+    """Each request in flight holds one, and the usual soft limit is 1,024."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(OSError, ValueError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 1 << 16)), hard))

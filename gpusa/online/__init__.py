@@ -9,6 +9,7 @@ These names are the face that the simulator, the vLLM hook and the gateway use. 
 
 from gpusa.checks import MAX_TOKENS as MAX_TOKENS
 from gpusa.online import assignment as assignment
+from gpusa.online import placement as placement
 from gpusa.online.annealing import DEFAULT_STEPS as DEFAULT_STEPS
 from gpusa.online.annealing import Annealing as Annealing
 from gpusa.online.assignment import Load as Load
@@ -21,17 +22,18 @@ from gpusa.online.live import now_ms as now_ms
 from gpusa.online.metrics import Metrics as Metrics
 from gpusa.online.metrics import merge as merge
 from gpusa.online.options import Options as Options
+from gpusa.online.sequence import SeqState as SeqState
+from gpusa.online.sequence import Slo as Slo
 from gpusa.online.snapshot import Capacity as Capacity
 from gpusa.online.snapshot import Plan as Plan
 from gpusa.online.snapshot import Policy as Policy
 from gpusa.online.snapshot import Snapshot as Snapshot
+from gpusa.online.terms import SLO_FIELDS as SLO_FIELDS
 from gpusa.online.terms import WAITED_HEADER as WAITED_HEADER
 from gpusa.online.terms import Terms as Terms
 from gpusa.online.terms import from_headers as from_headers
 from gpusa.online.terms import merged as merged
 from gpusa.online.terms import read_terms as read_terms
-from gpusa.online.ticket import Slo as Slo
-from gpusa.online.ticket import Ticket as Ticket
 from gpusa.online.timing import Step as Step
 from gpusa.online.timing import Timing as Timing
 from gpusa.online.timing import for_steps as for_steps

@@ -8,7 +8,7 @@ from gpusa_kernels.cpu.fleets import most_memory
 
 from gpusa.instance import MAX_INSTANCES as MAX_INSTANCES
 from gpusa.online.dispatcher import Dispatcher
-from gpusa.online.ticket import Ticket
+from gpusa.online.sequence import SeqState
 
 RULES = "work", "memory", "least-loaded", "round-robin"
 
@@ -27,13 +27,11 @@ class Load(NamedTuple):
         return self._replace(requests=self.requests + requests, work_ms=work_ms)
 
 
-def load(dispatcher: Dispatcher, ticket: Ticket, kv_tokens: float) -> Load:
+def load(dispatcher: Dispatcher, seq: SeqState, kv_tokens: float) -> Load:
     requests = len(dispatcher)
-    work = dispatcher.work_ms(ticket)
+    work = dispatcher.work_ms(seq)
     # A prediction alone must not get a request refused: only its prompt is certain.
-    tokens = min(
-        ticket.input_len + dispatcher.lengths.mean(ticket), max(kv_tokens, ticket.input_len)
-    )
+    tokens = min(seq.input_len + dispatcher.lengths.mean(seq), max(kv_tokens, seq.input_len))
     return Load(requests, work, tokens, kv_tokens)
 
 

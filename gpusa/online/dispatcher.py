@@ -16,8 +16,8 @@ from gpusa.checks import Array
 from gpusa.online import parameters
 from gpusa.online.lengths import Lengths
 from gpusa.online.options import Options
+from gpusa.online.sequence import SeqState
 from gpusa.online.snapshot import Capacity, Plan, Policy, Snapshot
-from gpusa.online.ticket import Ticket
 from gpusa.online.timing import Timing, coefficients
 
 MAX_PRIORITY = 2**40  # further out, priorities tie
@@ -26,9 +26,9 @@ MAX_PRIORITY = 2**40  # further out, priorities tie
 class Decision(NamedTuple):
     """One step. Every stream decodes that is neither paused nor evicted."""
 
-    chunks: dict[Ticket, int]  # tokens to prefill, in order; a first chunk is an admission
-    paused: list[Ticket]
-    evicted: list[Ticket]
+    chunks: dict[SeqState, int]  # tokens to prefill, in order; a first chunk is an admission
+    paused: list[SeqState]
+    evicted: list[SeqState]
 
 
 class Planned(NamedTuple):
@@ -53,7 +53,7 @@ class Dispatcher:
         self.guard = books.Guard(float(options.max_wait_ms), float(options.overdue_share))
         self.next_plan_ms = -math.inf
         self._max_pause_ms, self._kv_tokens, self._max_chunk = options.max_pause_ms, NEVER, NEVER
-        self._tickets: dict[int, Ticket] = {}  # by row
+        self._seqs: dict[int, SeqState] = {}  # by row
         self._model = timing.model
         self.engine: Engine = self._engine()
         self._follow(parameters.START)
@@ -73,69 +73,67 @@ class Dispatcher:
         each = engine.per_decode + 1000 * engine.per_context + 1e-9
         return int(min(max((self.rule.crowd_ms - engine.decode_fixed) / each, 1), engine.slots))
 
-    def order(self, most: int | None = None) -> list[Ticket]:
+    def order(self, most: int | None = None) -> list[SeqState]:
         """Those requests, the first to be served first."""
         return self._of(self._rows(PROMPTS)[:most])
 
-    def add(self, ticket: Ticket) -> None:
+    def add(self, seq: SeqState) -> None:
         """Place an arrival at once, by the rule in force; the next plan may move it."""
-        ticket.task_class = self.lengths.register(ticket.task_class)
-        lengths = self.lengths.row(ticket.task_class, ticket.input_len)
-        given = ticket.arrived_ms, ticket.input_len, ticket.slo, lengths, ticket.hint or 0
-        request = books.describe(np.zeros(books.WIDTH), *given, ticket.max_tokens)
-        request[col.PRIORITY] = min(max(ticket.priority, -MAX_PRIORITY), MAX_PRIORITY)
-        request[col.LEFT] = max(ticket.input_len - ticket.prefilled, 1)
-        request[col.SHARED] = min(ticket.shared, request[col.INPUT] - 1)
+        seq.task_class = self.lengths.register(seq.task_class)
+        lengths = self.lengths.row(seq.task_class, seq.input_len)
+        given = seq.arrived_ms, seq.input_len, seq.slo, lengths, seq.hint or 0
+        request = books.describe(np.zeros(books.WIDTH), *given, seq.max_tokens)
+        request[col.PRIORITY] = min(max(seq.priority, -MAX_PRIORITY), MAX_PRIORITY)
+        request[col.LEFT] = max(seq.input_len - seq.prefilled, 1)
+        request[col.SHARED] = min(seq.shared, request[col.INPUT] - 1)
         self.make_room()
-        ticket.row = books.enter(
-            self.books, request, self.engine, self.rule, self.lengths.quantiles
-        )
-        self._tickets[ticket.row] = ticket
+        seq.row = books.enter(self.books, request, self.engine, self.rule, self.lengths.quantiles)
+        self._seqs[seq.row] = seq
 
     def make_room(self) -> None:
         """For one more request in `books`."""
         if not self.books.totals[books.FREE_ROWS]:
             self.books = books.grown(self.books)
 
-    def revise(self, ticket: Ticket, arrived_ms: float, hint: float | None) -> None:
+    def revise(self, seq: SeqState, arrived_ms: float, hint: float | None) -> None:
         """A caller that keeps its own books has new values for a request."""
-        if hint != ticket.hint or abs(arrived_ms - ticket.arrived_ms) > 1:
-            self.books.totals[books.CHANGES] += hint != ticket.hint
-            ticket.arrived_ms, ticket.hint = arrived_ms, hint
-            request = self.books.batch.table[ticket.row]
+        if hint != seq.hint or abs(arrived_ms - seq.arrived_ms) > 1:
+            self.books.totals[books.CHANGES] += hint != seq.hint
+            seq.arrived_ms, seq.hint = arrived_ms, hint
+            request = self.books.batch.table[seq.row]
             request[col.ARRIVED], request[books.HINT] = arrived_ms, hint or 0
             books.predict(request, self.lengths.quantiles)
 
-    def update(self, tickets: Iterable[Ticket], now_ms: float) -> None:
-        """Take in the progress that the engine has written on these tickets."""
+    def update(self, seqs: Iterable[SeqState], now_ms: float) -> None:
+        """Take in the progress that the engine has written on these."""
         progress = [
             (t.row, t.resident, t.prefilled, t.shared, t.generated, t.first_token_ms or 0)
-            for t in tickets
+            for t in seqs
         ]
         table = np.fromiter(itertools.chain(*progress), np.float64, 6 * len(progress)).reshape(
             -1, 6
         )
         books.update(self.books.batch, self.engine, self.rule, table, float(now_ms))
 
-    def finish(self, ticket: Ticket, now_ms: float, completed: bool = True) -> None:
+    def finish(self, seq: SeqState, now_ms: float, completed: bool = True) -> None:
         """The request is gone: `completed`, or else aborted, which teaches nothing."""
-        if ticket.row < 0:
+        if seq.row < 0:
             return
-        if completed and ticket.max_tokens > 1:  # or else it could have had no other length
-            lengths = int(self.books.batch.table[ticket.row, books.LENGTHS])
-            self.lengths.observe([lengths], [ticket.generated])
-        self._remove(ticket, ticket.met(now_ms), now_ms - ticket.arrived_ms if completed else -1)
+        if completed and seq.max_tokens > 1:  # or else it could have had no other length
+            lengths = int(self.books.batch.table[seq.row, books.LENGTHS])
+            self.lengths.observe([lengths], [seq.generated])
+        self._remove(seq, seq.met(now_ms), now_ms - seq.arrived_ms if completed else -1)
 
-    def withdraw(self, ticket: Ticket) -> None:
+    def withdraw(self, seq: SeqState) -> None:
         """The request cannot run for now. It may be added again."""
-        self._remove(ticket, False, -1)
+        self._remove(seq, False, -1)
 
-    def hasten(self, ticket: Ticket) -> None:
+    def hasten(self, seq: SeqState) -> None:
         """Serve this prompt before all of its priority that are not urgent already."""
-        key = col.AGEING * ticket.arrived_ms
-        batches.requeue(self.books.batch, ticket.row, float(col.URGENT), key)
+        key = col.AGEING * seq.arrived_ms
+        batches.requeue(self.books.batch, seq.row, float(col.URGENT), key)
 
-    def hopeless(self, now_ms: float) -> list[Ticket]:
+    def hopeless(self, now_ms: float) -> list[SeqState]:
         """The prompts not yet begun that would be late even if they had the engine alone."""
         rows, model = self._rows(PROMPTS), self.timing.model
         table = self.books.batch.table[rows].T
@@ -174,10 +172,10 @@ class Dispatcher:
             self._of(self._rows(EVICTED)),
         )
 
-    def work_ms(self, ticket: Ticket) -> float:
+    def work_ms(self, seq: SeqState) -> float:
         """The engine time that the requests here and one more will take. Streams count half."""
         table = self.books.batch.table[np.concatenate((self._rows(STREAMS), self._rows(PROMPTS)))]
-        own = ticket.input_len - ticket.prefilled, ticket.input_len, self.lengths.mean(ticket)
+        own = seq.input_len - seq.prefilled, seq.input_len, self.lengths.mean(seq)
         left, inputs, outputs = np.vstack((table[:, [col.LEFT, col.INPUT, col.MEAN]], own)).T
         engine, prompts = self.engine, left > 0
         shared = engine.decode_fixed / min(engine.slots, 16)
@@ -243,9 +241,9 @@ class Dispatcher:
     def _rule_now(self) -> Rule:
         return self.rule
 
-    def _remove(self, ticket: Ticket, met: bool, latency_ms: float) -> None:
-        row, ticket.row, batch = ticket.row, -1, self.books.batch
-        del self._tickets[row]
+    def _remove(self, seq: SeqState, met: bool, latency_ms: float) -> None:
+        row, seq.row, batch = seq.row, -1, self.books.batch
+        del self._seqs[row]
         batches.remove(batch, PROMPTS if batch.table[row, col.LEFT] else STREAMS, row)
         books.leave(self.books, row, bool(met), float(latency_ms))
 
@@ -267,8 +265,8 @@ class Dispatcher:
     def _rows(self, kind: int) -> Array:
         return self.books.batch.lists[kind, : self.books.batch.sizes[kind]]
 
-    def _of(self, rows: Array) -> list[Ticket]:
-        return [self._tickets[row] for row in rows.tolist()]
+    def _of(self, rows: Array) -> list[SeqState]:
+        return [self._seqs[row] for row in rows.tolist()]
 
 
 def _check(plan: Plan, prompts: int) -> None:

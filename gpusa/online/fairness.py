@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from gpusa.online.options import Options
-from gpusa.online.ticket import Ticket
+from gpusa.online.sequence import SeqState
 
 WRONG_BY = 2.0, 8  # a hint is wrong once the output is past this many times it, plus these tokens
 DOUBT_STEP, DOUBT_LIMIT = 0.15, 0.3  # three wrong hints in a row lose trust, and a third in all
@@ -18,44 +18,44 @@ class Trust:
 
     def __init__(self) -> None:
         self._doubt: dict[Source, float] = {}
-        self._claims: dict[Ticket, float] = {}  # those not yet proved right or wrong
+        self._claims: dict[SeqState, float] = {}  # those not yet proved right or wrong
 
-    def believes(self, ticket: Ticket) -> bool:
+    def believes(self, seq: SeqState) -> bool:
         """Whether an arrival has a hint to go by. One that `max_tokens` enforces is no claim."""
-        if ticket.hint is None or ticket.hint >= ticket.max_tokens:
-            return ticket.hint is not None
-        self._claims[ticket] = ticket.hint
-        return self._doubt.get(_source(ticket), 0.0) < DOUBT_LIMIT
+        if seq.hint is None or seq.hint >= seq.max_tokens:
+            return seq.hint is not None
+        self._claims[seq] = seq.hint
+        return self._doubt.get(_source(seq), 0.0) < DOUBT_LIMIT
 
-    def update(self, tickets: Iterable[Ticket]) -> list[Ticket]:
+    def update(self, seqs: Iterable[SeqState]) -> list[SeqState]:
         """Judge these by the tokens made so far. Returns the requests whose hints must go."""
         doubted = []
-        for ticket in tickets if self._claims else ():
-            if self._is_wrong(ticket) and self._judge(ticket, wrong=True):
-                doubted += [t for t in self._claims if _source(t) == _source(ticket)]
+        for seq in seqs if self._claims else ():
+            if self._is_wrong(seq) and self._judge(seq, wrong=True):
+                doubted += [t for t in self._claims if _source(t) == _source(seq)]
         return doubted
 
-    def remove(self, ticket: Ticket, completed: bool) -> None:
-        if completed and ticket in self._claims:
-            self._judge(ticket, self._is_wrong(ticket))
-        self._claims.pop(ticket, None)
+    def remove(self, seq: SeqState, completed: bool) -> None:
+        if completed and seq in self._claims:
+            self._judge(seq, self._is_wrong(seq))
+        self._claims.pop(seq, None)
 
-    def _is_wrong(self, ticket: Ticket) -> bool:
-        claim = self._claims.get(ticket)
-        return claim is not None and ticket.generated > WRONG_BY[0] * claim + WRONG_BY[1]
+    def _is_wrong(self, seq: SeqState) -> bool:
+        claim = self._claims.get(seq)
+        return claim is not None and seq.generated > WRONG_BY[0] * claim + WRONG_BY[1]
 
-    def _judge(self, ticket: Ticket, wrong: bool) -> bool:
+    def _judge(self, seq: SeqState, wrong: bool) -> bool:
         """Whether this is what loses its source the trust."""
-        del self._claims[ticket]
-        before = self._doubt.pop(_source(ticket), 0.0)
-        after = self._doubt[_source(ticket)] = before + DOUBT_STEP * (wrong - before)
+        del self._claims[seq]
+        before = self._doubt.pop(_source(seq), 0.0)
+        after = self._doubt[_source(seq)] = before + DOUBT_STEP * (wrong - before)
         if len(self._doubt) > MOST_SOURCES:
             del self._doubt[next(iter(self._doubt))]
         return before < DOUBT_LIMIT <= after
 
 
-def _source(ticket: Ticket) -> Source:
-    return ticket.tenant, ticket.task_class
+def _source(seq: SeqState) -> Source:
+    return seq.tenant, seq.task_class
 
 
 class Shares:
@@ -64,37 +64,37 @@ class Shares:
 
     def __init__(self, options: Options) -> None:
         self._default, self._named = options.tenant_share, options.tenant_shares
-        self._waiting: dict[str, dict[Ticket, float]] = {}  # each request's tokens, by tenant
+        self._waiting: dict[str, dict[SeqState, float]] = {}  # each request's tokens, by tenant
         self._credit: dict[str, float] = {}
-        self._owed: dict[Ticket, None] = {}
+        self._owed: dict[SeqState, None] = {}
 
-    def add(self, ticket: Ticket, tokens: float) -> None:
-        self._waiting.setdefault(ticket.tenant, {})[ticket] = tokens
+    def add(self, seq: SeqState, tokens: float) -> None:
+        self._waiting.setdefault(seq.tenant, {})[seq] = tokens
 
-    def update(self, tickets: Iterable[Ticket]) -> None:
-        for ticket in tickets if self._waiting else ():
-            if ticket.resident and ticket in self._waiting.get(ticket.tenant, ()):
-                self._admitted(ticket)
+    def update(self, seqs: Iterable[SeqState]) -> None:
+        for seq in seqs if self._waiting else ():
+            if seq.resident and seq in self._waiting.get(seq.tenant, ()):
+                self._admitted(seq)
 
-    def owed(self) -> list[Ticket]:
+    def owed(self) -> list[SeqState]:
         """The requests that have become due since the last call."""
         owed, self._owed = self._owed, {}
         return list(owed)
 
-    def remove(self, ticket: Ticket) -> None:
-        self._owed.pop(ticket, None)
-        queue = self._waiting.get(ticket.tenant, {})
-        if queue.pop(ticket, None) is not None and not queue:
-            del self._waiting[ticket.tenant]
-            self._credit.pop(ticket.tenant, None)
+    def remove(self, seq: SeqState) -> None:
+        self._owed.pop(seq, None)
+        queue = self._waiting.get(seq.tenant, {})
+        if queue.pop(seq, None) is not None and not queue:
+            del self._waiting[seq.tenant]
+            self._credit.pop(seq.tenant, None)
 
-    def _admitted(self, ticket: Ticket) -> None:
-        tokens = self._waiting[ticket.tenant][ticket]
-        self.remove(ticket)
+    def _admitted(self, seq: SeqState) -> None:
+        tokens = self._waiting[seq.tenant][seq]
+        self.remove(seq)
         shares = {tenant: self._named.get(tenant, self._default) for tenant in self._waiting}
         scale = max(sum(shares.values()), 1)
         for tenant, queue in self._waiting.items():
-            earned = (shares[tenant] / scale - (tenant == ticket.tenant)) * tokens
+            earned = (shares[tenant] / scale - (tenant == seq.tenant)) * tokens
             credit = self._credit[tenant] = max(self._credit.get(tenant, 0.0) + earned, 0.0)
             oldest, size = next(iter(queue.items()))
             if credit >= size * (1 - shares[tenant] / scale):  # its own admission earns the rest

@@ -12,7 +12,7 @@ from gpusa_kernels.cpu.online.lengths import BANDS, POINTS, by_band
 from gpusa import checks
 from gpusa.checks import Array
 from gpusa.online.options import LengthNormal, LengthRange, Options, TaskClass
-from gpusa.online.ticket import DEFAULT_CLASS, Ticket
+from gpusa.online.sequence import DEFAULT_CLASS, SeqState
 
 MEMORY = 512  # finished requests that a class remembers
 REFRESH_EVERY = 32  # finished requests, for an engine so idle that it makes no plans
@@ -53,16 +53,16 @@ class Lengths:
         """Of `quantiles`, for one prompt length or an array of them."""
         return self.index[task_class] * BANDS + _BAND_STARTS.searchsorted(input_len, "right")
 
-    def ask_predictor(self, ticket: Ticket) -> float | None:
+    def ask_predictor(self, seq: SeqState) -> float | None:
         """The user's own prediction, if there is one. May raise whatever their code raises."""
-        length = self._predictor(ticket) if self._predictor else None
+        length = self._predictor(seq) if self._predictor else None
         return None if length is None else checks.real("a predicted length", length, 0, 1e9)
 
-    def mean(self, ticket: Ticket) -> float:
-        length = ticket.hint
+    def mean(self, seq: SeqState) -> float:
+        length = seq.hint
         if length is None:
-            length = self.quantiles[self.row(ticket.task_class, ticket.input_len)].sum() / POINTS
-        return float(min(length, ticket.max_tokens))
+            length = self.quantiles[self.row(seq.task_class, seq.input_len)].sum() / POINTS
+        return float(min(length, seq.max_tokens))
 
     def observe(self, rows: Iterable[int], lengths: Iterable[float]) -> None:
         """Requests of these rows of `quantiles` have finished with these output lengths."""
@@ -113,7 +113,7 @@ def _given_quantiles(task: TaskClass) -> Array:
     return _PRIOR if given is None else _empirical(np.atleast_1d(given))
 
 
-def _import(name: str) -> Callable[[Ticket], Any]:
+def _import(name: str) -> Callable[[SeqState], Any]:
     try:
         function = pkgutil.resolve_name(name)
     except (AttributeError, ImportError, ValueError) as error:

@@ -15,8 +15,8 @@ from gpusa.online.fairness import Shares, Trust
 from gpusa.online.lengths import Lengths
 from gpusa.online.metrics import Metrics
 from gpusa.online.options import Options
+from gpusa.online.sequence import SeqState
 from gpusa.online.snapshot import Capacity, Policy
-from gpusa.online.ticket import Ticket
 from gpusa.online.timing import Timing
 
 TIMEOUT_MS = 3000.0  # a plan that takes longer is given up
@@ -47,37 +47,37 @@ class LiveDispatcher(Dispatcher):
         # A daemon, so that a plan that hangs cannot keep the process from ending.
         threading.Thread(target=_work, args=[self._jobs], name="gpusa-planner", daemon=True).start()
 
-    def add(self, ticket: Ticket) -> None:
-        ticket.task_class = self.lengths.register(ticket.task_class)
-        if not self._trust.believes(ticket):
-            ticket.hint = self._predicted(ticket)
-        super().add(ticket)
-        self._shares.add(ticket, ticket.input_len + self.lengths.mean(ticket))
+    def add(self, seq: SeqState) -> None:
+        seq.task_class = self.lengths.register(seq.task_class)
+        if not self._trust.believes(seq):
+            seq.hint = self._predicted(seq)
+        super().add(seq)
+        self._shares.add(seq, seq.input_len + self.lengths.mean(seq))
 
-    def update(self, tickets: Iterable[Ticket], now_ms: float) -> None:
-        super().update(tickets := list(tickets), now_ms)
-        self._shares.update(tickets)
-        for doubted in self._trust.update(tickets):
+    def update(self, seqs: Iterable[SeqState], now_ms: float) -> None:
+        super().update(seqs := list(seqs), now_ms)
+        self._shares.update(seqs)
+        for doubted in self._trust.update(seqs):
             self.revise(doubted, doubted.arrived_ms, self._predicted(doubted))
 
     def decide(self, now_ms: float) -> Decision:
-        for ticket in self._shares.owed():
-            self.hasten(ticket)
+        for seq in self._shares.owed():
+            self.hasten(seq)
         return super().decide(now_ms)
 
-    def finish(self, ticket: Ticket, now_ms: float, completed: bool = True) -> None:
-        outcome = ("met" if ticket.met(now_ms) else "missed") if completed else "aborted"
-        if ticket.row >= 0:
-            self.metrics.left(ticket, outcome)
-            self._trust.remove(ticket, completed)
-        super().finish(ticket, now_ms, completed)
+    def finish(self, seq: SeqState, now_ms: float, completed: bool = True) -> None:
+        outcome = ("met" if seq.met(now_ms) else "missed") if completed else "aborted"
+        if seq.row >= 0:
+            self.metrics.left(seq, outcome)
+            self._trust.remove(seq, completed)
+        super().finish(seq, now_ms, completed)
 
-    def shed(self, now_ms: float) -> list[Ticket]:
+    def shed(self, now_ms: float) -> list[SeqState]:
         """If shedding is on, the requests to refuse. They are gone from here, and counted."""
         refused = self.hopeless(now_ms) if self._shedding and self.prompts else []
-        for ticket in refused:
-            self.metrics.left(ticket, "shed")
-            self.withdraw(ticket)
+        for seq in refused:
+            self.metrics.left(seq, "shed")
+            self.withdraw(seq)
         return refused
 
     def keep_planning(self, now_ms: float) -> None:
@@ -107,14 +107,14 @@ class LiveDispatcher(Dispatcher):
             most = max(most, ttfts.min(where=ttfts > most, initial=NEVER) / STEPS_AHEAD - fixed)
         return self.rule._replace(most_ms=min(self.rule.most_ms, float(most)))
 
-    def _remove(self, ticket: Ticket, met: bool, latency_ms: float) -> None:
-        self._trust.remove(ticket, False)
-        self._shares.remove(ticket)
-        super()._remove(ticket, met, latency_ms)
+    def _remove(self, seq: SeqState, met: bool, latency_ms: float) -> None:
+        self._trust.remove(seq, False)
+        self._shares.remove(seq)
+        super()._remove(seq, met, latency_ms)
 
-    def _predicted(self, ticket: Ticket) -> float | None:
+    def _predicted(self, seq: SeqState) -> float | None:
         try:
-            return self.lengths.ask_predictor(ticket)
+            return self.lengths.ask_predictor(seq)
         except Exception as error:
             self.metrics.failed("predictor", "the length predictor failed", error)
             return None

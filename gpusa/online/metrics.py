@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from gpusa.online.ticket import DEFAULT_CLASS, Ticket
+from gpusa.online.sequence import DEFAULT_CLASS, SeqState
 
 _SECONDS = 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 1
 OUTCOMES = "met", "missed", "aborted", "shed"  # from best to worst
@@ -51,13 +51,13 @@ class Metrics:
         for cause in ("error", "timeout"):
             self._fallbacks.labels(engine, cause)
 
-    def left(self, ticket: Ticket, outcome: str) -> None:
+    def left(self, seq: SeqState, outcome: str) -> None:
         """A request's parts count once, as the worst of them, when `settle` finds it over."""
-        if ticket.group is None:
-            return self._count(ticket.task_class, outcome)
+        if seq.group is None:
+            return self._count(seq.task_class, outcome)
         with self._lock:
-            group = self._groups.setdefault(ticket.group, _Group())
-            group.task_class = ticket.task_class
+            group = self._groups.setdefault(seq.group, _Group())
+            group.task_class = seq.task_class
             group.outcome = max(group.outcome, outcome, key=OUTCOMES.index)
 
     def hold(self, name: str, change: int) -> None:

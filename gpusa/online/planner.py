@@ -17,8 +17,8 @@ from gpusa.online.annealing import Annealing
 from gpusa.online.dispatcher import Decision, Dispatcher
 from gpusa.online.lengths import Lengths
 from gpusa.online.options import Options
+from gpusa.online.sequence import SeqState, Slo
 from gpusa.online.snapshot import Capacity
-from gpusa.online.ticket import Slo, Ticket
 from gpusa.online.timing import Step, Timing
 from gpusa.online.warming import warm_up
 from gpusa.queue import Queue
@@ -96,7 +96,7 @@ class Planner:
         )
         self._policy = Annealing(options).warm_up()
         warm_up()
-        self._tickets: dict[Hashable, Ticket] = {}
+        self._seqs: dict[Hashable, SeqState] = {}
         self._last_ms = -math.inf  # of the latest call
 
     @property
@@ -151,23 +151,23 @@ class Planner:
                 ("prefilled", prefilled),
             )
         )
-        dispatcher, previous = self._dispatcher, self._tickets
-        self._tickets = {}
+        dispatcher, previous = self._dispatcher, self._seqs
+        self._seqs = {}
         busy = self._follow(running, True, previous, now)
         queued = self._follow(waiting, False, previous, now)
         self._last_ms = now
-        for ticket in previous.values():
-            dispatcher.finish(ticket, now, completed=ticket.resident)
+        for seq in previous.values():
+            dispatcher.finish(seq, now, completed=seq.resident)
 
-        for ticket, count, ttft, prompt in zip(busy, made, first, done, strict=True):
-            whole = ticket.input_len + int(count)
-            resuming = 0 < count == ticket.generated and ticket.prefilled < whole - 1
-            ticket.prefilled = whole if count and not resuming else int(prompt)
-            ticket.resident, ticket.generated = True, int(count)
-            ticket.first_token_ms = ticket.arrived_ms + ttft if count else None
-        evicted = [ticket for ticket in queued if ticket.resident]
-        for ticket in evicted:
-            ticket.resident, ticket.prefilled = False, 0
+        for seq, count, ttft, prompt in zip(busy, made, first, done, strict=True):
+            whole = seq.input_len + int(count)
+            resuming = 0 < count == seq.generated and seq.prefilled < whole - 1
+            seq.prefilled = whole if count and not resuming else int(prompt)
+            seq.resident, seq.generated = True, int(count)
+            seq.first_token_ms = seq.arrived_ms + ttft if count else None
+        evicted = [seq for seq in queued if seq.resident]
+        for seq in evicted:
+            seq.resident, seq.prefilled = False, 0
         dispatcher.update(busy + evicted, now)
         dispatcher.set_free_kv_tokens(free)
         dispatcher.refit()
@@ -176,51 +176,51 @@ class Planner:
         return self._admission(dispatcher.decide(now), queued, busy, waiting._device)
 
     def _admission(
-        self, decision: Decision, queued: list[Ticket], busy: list[Ticket], device: torch.device
+        self, decision: Decision, queued: list[SeqState], busy: list[SeqState], device: torch.device
     ) -> Admission:
         def tensor(values: list[int]) -> Tensor:
             return torch.tensor(values, dtype=torch.int64, device=device)
 
-        def rows(tickets: list[Ticket], among: list[Ticket]) -> Tensor:
-            row = {ticket: k for k, ticket in enumerate(among)} if tickets else {}
-            return tensor([row[ticket] for ticket in dict.fromkeys(tickets) if ticket in row])
+        def rows(seqs: list[SeqState], among: list[SeqState]) -> Tensor:
+            row = {seq: k for k, seq in enumerate(among)} if seqs else {}
+            return tensor([row[seq] for seq in dict.fromkeys(seqs) if seq in row])
 
         chunks, paused, evicted = decision
         if self._dispatcher.capacity.admit_only:
             evicted = []
-        admitted = sum(not ticket.resident for ticket in chunks)
+        admitted = sum(not seq.resident for seq in chunks)
         return Admission(
             rows([*chunks, *self._dispatcher.order()], queued),
             max(len(busy) - len(evicted) + admitted, 1),
-            tensor([chunks.get(ticket, 0) for ticket in queued]),
-            tensor([chunks.get(ticket, 0) for ticket in busy]),
+            tensor([chunks.get(seq, 0) for seq in queued]),
+            tensor([chunks.get(seq, 0) for seq in busy]),
             rows(paused, busy),
             rows(evicted, busy),
         )
 
     def _follow(
-        self, queue: Queue, running: bool, previous: dict[Hashable, Ticket], now: float
-    ) -> list[Ticket]:
-        """The queue's tickets, taken out of `previous` where a request is still the same one."""
-        tickets, fresh = [], []
+        self, queue: Queue, running: bool, previous: dict[Hashable, SeqState], now: float
+    ) -> list[SeqState]:
+        """The queue's states, taken out of `previous` where a request is still the same one."""
+        seqs, fresh = [], []
         for name, row in zip(queue.ids, np.stack(queue._columns, 1).tolist(), strict=True):
             inputs, outputs, e2e, ttft, tpot, waited = row
             # Default ids are row numbers, which the two queues share.
-            key = (running, name) if isinstance(queue.ids, range) or name in self._tickets else name
+            key = (running, name) if isinstance(queue.ids, range) or name in self._seqs else name
             old, slo = previous.get(key), Slo(e2e, ttft, tpot)
             same = old and (old.input_len, old.slo) == (inputs, slo)
             # One that ran and now waits was evicted, unless it is a newcomer with the same id.
             if old and same and (running or not old.resident or now - waited < self._last_ms):
-                ticket = previous.pop(key)
-                self._dispatcher.revise(ticket, now - waited, max(outputs, 1))
+                seq = previous.pop(key)
+                self._dispatcher.revise(seq, now - waited, max(outputs, 1))
             else:
                 fresh.append(
-                    ticket := Ticket(name, now - waited, int(inputs), slo, hint=max(outputs, 1))
+                    seq := SeqState(name, now - waited, int(inputs), slo, hint=max(outputs, 1))
                 )
-            tickets.append(self._tickets.setdefault(key, ticket))
-        for ticket in sorted(fresh, key=lambda ticket: ticket.arrived_ms):
-            self._dispatcher.add(ticket)
-        return tickets
+            seqs.append(self._seqs.setdefault(key, seq))
+        for seq in sorted(fresh, key=lambda seq: seq.arrived_ms):
+            self._dispatcher.add(seq)
+        return seqs
 
 
 def _each(name: str, values: Any, count: int) -> list[float]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from gpusa.checks import MAX_TOKENS
 from gpusa.online.options import Options
-from gpusa.online.ticket import DEFAULT_CLASS, Slo
+from gpusa.online.sequence import DEFAULT_CLASS, Slo
 
 SLO_FIELDS = "slo_e2e_ms", "slo_ttft_ms", "slo_tpot_ms"
 MAX_NAME = 128  # characters of a tenant's name that count

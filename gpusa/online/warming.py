@@ -12,8 +12,8 @@ from gpusa.online.annealing import Annealing
 from gpusa.online.dispatcher import Dispatcher
 from gpusa.online.lengths import Lengths
 from gpusa.online.options import Options
+from gpusa.online.sequence import SeqState
 from gpusa.online.snapshot import Capacity
-from gpusa.online.ticket import Ticket
 from gpusa.online.timing import Step, Timing
 
 COMPILE_SECONDS = 1800
@@ -25,14 +25,14 @@ def warm_up() -> None:
     options, timing = Options(steps=1), Timing(LatencyModel.preset(DEFAULT_PRESET))
     timing.observe(Step(1, 1, 1, 1), 1.0)
     dispatcher = Dispatcher(options, Capacity(4, 8), Lengths(options), timing)
-    dispatcher.add(ticket := Ticket(None, 0.0, 1, hint=1.0))
-    dispatcher.revise(ticket, 0.0, 2.0)
-    dispatcher.update([ticket], 0.0)
+    dispatcher.add(seq := SeqState(None, 0.0, 1, hint=1.0))
+    dispatcher.revise(seq, 0.0, 2.0)
+    dispatcher.update([seq], 0.0)
     dispatcher.set_free_kv_tokens(100)
     dispatcher.plan(Annealing(options), 0.0)
-    dispatcher.hasten(ticket)
+    dispatcher.hasten(seq)
     dispatcher.decide(0.0)
-    dispatcher.finish(ticket, 1.0)
+    dispatcher.finish(seq, 1.0)
     dispatcher.lengths.refresh()
 
 

@@ -19,6 +19,7 @@ from gpusa.search.chains import RETURNED
 from gpusa.search.costs import Sizes
 from gpusa.search.effort import CPU_MOVES_A_SECOND, Effort
 from gpusa.search.shape import MAX_SLOTS
+from gpusa.search.starts import BEAM_JOBS
 from gpusa.search.tempering import Ladder
 from gpusa.settings import Settings
 
@@ -31,7 +32,7 @@ LEAST_ROUNDS, FULL_ROUNDS = 4, 100  # fewer are not worth their set-up; fewer st
 # So some chains start from batches that are only this full.
 FILLS = 0.85, 0.78, 0.92
 SPARE = 0.03  # empty batches, as a share of those in use
-WARM_HEAT = 0.25  # for the last round's plan, which is to be mended and not melted
+WARM_HEAT = 0.3  # for the last round's plan, which is to be mended and not melted
 SWEEPS = 4  # of a cooling; between them, what a met job is worth is taken again
 # A chain gains little after this many rounds, and where it ends depends on its start. So more time
 # goes to more chains, and then to heating the best plan gently, again and again.
@@ -57,7 +58,8 @@ def share(sizes: Sizes, effort: Effort, backend: Backend) -> float:
     if not MAX_BATCHES[0] <= sizes.max_batch <= MAX_BATCHES[1] or batches < BATCHES[0]:
         return 0.0
     rounds = _rounds(sizes, effort)
-    part = max(np.interp(batches, BATCHES, SHARES), np.interp(rounds, *HURRIED))
+    hurried = np.interp(rounds, *HURRIED) * (sizes.jobs > BEAM_JOBS)
+    part = max(np.interp(batches, BATCHES, SHARES), hurried)
     part = float(part) if backend.name == "cpu" else 1.0
     return part * (part * rounds >= LEAST_ROUNDS)
 

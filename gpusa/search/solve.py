@@ -112,5 +112,7 @@ def prepare(backend: Backend) -> None:
         chains.anneal(sent, backend.spread(plans, 2), heat, Effort(0.0, 0), backend, shape, 0)
     for width in backend.kernels.PAIR_WIDTHS:
         seats = backend.spread(to_seats(plans, terms, 4, width + 1), 2)
-        found = pairs.anneal(sent, pairs.Chains(seats, heat), Effort(0.0, 0), backend, pairs.Shape(1, 1, 2, 2), 0)
+        found = pairs.anneal(
+            sent, pairs.Chains(seats, heat), Effort(0.0, 0), backend, pairs.Shape(1, 1, 2, 2), 0
+        )
         from_seats(backend.fetch(found), 4)

@@ -25,7 +25,7 @@ from gpusa.online import (
     Lengths,
     Options,
     Policy,
-    Ticket,
+    SeqState,
     Timing,
     assignment,
     for_steps,
@@ -125,10 +125,10 @@ def _play(
     def choose(number: int) -> int:
         at_ms, name, inputs, _, slo, *_ = arrivals[number]
         hint = traffic.requests[number, books.HINT] or None
-        ticket, loads = Ticket(None, at_ms, inputs, slo, lengths.register(name), hint=hint), []
+        seq, loads = SeqState(None, at_ms, inputs, slo, lengths.register(name), hint=hint), []
         for engine in fleet:
-            ticket.prefilled = min(engine.cached(number), inputs - 1)
-            load = assignment.load(engine.dispatcher, ticket, setup.kv_tokens)
+            seq.prefilled = min(engine.cached(number), inputs - 1)
+            load = assignment.load(engine.dispatcher, seq, setup.kv_tokens)
             loads.append(load.plus(engine.unseen))
         return router.choose(loads)
 
@@ -152,8 +152,8 @@ def _traffic(arrivals: Sequence[Arrival], setup: Setup, lengths: Lengths) -> Tra
         hints = true_lengths * (1 + setup.length_error * errors)
     elif setup.options.length_predictor:
         for k, (at, name, prompt, _, slo, *_) in enumerate(arrivals):
-            ticket = Ticket(None, at, prompt, slo, lengths.register(name))
-            hints[k] = lengths.ask_predictor(ticket) or 0
+            seq = SeqState(None, at, prompt, slo, lengths.register(name))
+            hints[k] = lengths.ask_predictor(seq) or 0
     table, terms = np.zeros((count, books.WIDTH)), list(zip(*slos, strict=True))
     requests = books.describe(table, at_ms, prompts, terms, rows, hints, math.inf)
     none = workload.Prefix()

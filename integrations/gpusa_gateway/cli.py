@@ -9,9 +9,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from gpusa import checks, latency
-from gpusa.cli import options as flags
-from gpusa.cli import shell
-from gpusa.cli.server import allow_many_sockets
+from gpusa.cli import flags, shared, shell
+from gpusa.client import allow_many_sockets
 from gpusa.online import DEFAULT_STEPS, Annealing, Lengths, assignment, for_steps, warm_up
 from gpusa_gateway.config import Backend, Config
 
@@ -77,9 +76,9 @@ def _serve(options: argparse.Namespace) -> None:
     # Fail now, and in one line, on a model, predictor or device that a station could not load.
     for_steps(latency.resolve(config.options.model))
     Lengths(config.options)
-    flags.load_kernels(config.options.backend, config.options.device, 0)
-    Annealing(config.options).warm_up()
-    warm_up()
+    with shared.compiling():
+        Annealing(config.options).warm_up()
+        warm_up()
     allow_many_sockets()
     logging.basicConfig(format="%(levelname)s: %(message)s")
     if options.ray:
@@ -109,7 +108,7 @@ def _serve(options: argparse.Namespace) -> None:
 
 def _config(options: argparse.Namespace) -> Config:
     def each(flag: str, text: str | None, default: float | None = None) -> list[Any]:
-        values = [default] if text is None else flags.whole_numbers(flag, text, 10**12)
+        values = [default] if text is None else shared.whole_numbers(flag, text, 10**12)
         if len(values) not in (1, len(options.urls)):
             raise ValueError(f"{flag} has {len(values)} values for {len(options.urls)} backends")
         return [*values] * (len(options.urls) // len(values))
@@ -123,7 +122,7 @@ def _config(options: argparse.Namespace) -> Config:
     )
     return Config(
         tuple(backends),
-        flags.online_options(options),
+        shared.online_options(options),
         options.assign,
         options.max_queue,
         options.max_body_bytes,

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from gpusa.online import Step, Ticket, Timing
+from gpusa.online import SeqState, Step, Timing
 
 WINDOW_STEPS = 4
 
@@ -31,22 +31,22 @@ class Pace:
     def restart(self, now_ms: float) -> None:
         self._began_ms, self._tokens, self._attended = now_ms, 0.0, 0.0
         self._bursts, self._burst_at = 0, 0.0  # steps with first tokens; `_tokens` at the last
-        self._streams: set[Ticket] = set()
+        self._streams: set[SeqState] = set()
         self._prompts: list[int] = []
 
     def token(
-        self, ticket: Ticket, count: float, first: bool, prefilling: bool, now_ms: float
+        self, seq: SeqState, count: float, first: bool, prefilling: bool, now_ms: float
     ) -> None:
         """`prefilling` says whether any prompt is still in flight."""
         if first:
-            self._prompts.append(left := max(ticket.input_len - ticket.prefilled, 1))
-            self._attended += left * (ticket.input_len - left / 2)
+            self._prompts.append(left := max(seq.input_len - seq.prefilled, 1))
+            self._attended += left * (seq.input_len - left / 2)
             stepped = self._streams and self._tokens - self._burst_at >= len(self._streams)
             if stepped or not self._bursts:
                 self._bursts += 1
             self._burst_at = self._tokens
         else:
-            self._streams.add(ticket)
+            self._streams.add(seq)
             self._tokens += count
         decoded = self._tokens / max(len(self._streams), 1)
         enough = decoded >= WINDOW_STEPS

@@ -13,7 +13,7 @@ from gpusa.online import (
     Load,
     Metrics,
     Options,
-    Ticket,
+    SeqState,
     assignment,
     now_ms,
     warm_up,
@@ -43,9 +43,9 @@ class Quote(NamedTuple):
 @dataclass(eq=False)
 class _Visit:
     ask: Ask
-    ticket: Ticket
+    seq: SeqState
     turn: asyncio.Future[bool]
-    others: list[Ticket] = field(default_factory=list)  # its further prompts and choices
+    others: list[SeqState] = field(default_factory=list)  # its further prompts and choices
     events: int = 0
     sent_ms: float = 0.0
     heard_ms: float = 0.0
@@ -80,15 +80,15 @@ class Station:
         return known and not self._hooked
 
     async def quote(self, ask: Ask) -> Quote:
-        dispatcher, ticket, self._hooked = self.dispatcher, self._ticket(ask), ask.hooked
+        dispatcher, seq, self._hooked = self.dispatcher, self._seq(ask), ask.hooked
         dispatcher.refit()
         self._take_stock(now_ms())
-        load = assignment.load(dispatcher, ticket, self._backend.kv_tokens)
+        load = assignment.load(dispatcher, seq, self._backend.kv_tokens)
         load = load._replace(tokens=max(load.tokens, ask.input_len))
-        load = load.plus(sum(visit.ticket.row < 0 for visit in self._sent))
+        load = load.plus(sum(visit.seq.row < 0 for visit in self._sent))
         queued = [v for v in self._visits.values() if v in self._prefilling or v not in self._sent]
         ttft_ms = self._prefill_ms(sum(_uncached(v.ask) for v in queued) + _uncached(ask))
-        due_ms = min(ticket.slo.ttft_ms, ticket.slo.e2e_ms / 2)
+        due_ms = min(seq.slo.ttft_ms, seq.slo.e2e_ms / 2)
         in_time = ttft_ms <= (due_ms if due_ms < float("inf") else PATIENCE_MS)
         timed, room = dispatcher.timing.settled, load.requests < dispatcher.capacity.slots
         return Quote(load, room and (in_time or not timed), timed)
@@ -97,11 +97,11 @@ class Station:
         """Queue a request. The result is True when it may be sent, or False if it is shed.
         `finish` or `withdraw` must follow."""
         turn, self._hooked = asyncio.get_running_loop().create_future(), ask.hooked
-        visit = self._visits[key] = _Visit(ask, self._ticket(ask), turn)
-        visit.ticket.request = visit
+        visit = self._visits[key] = _Visit(ask, self._seq(ask), turn)
+        visit.seq.request = visit
         if ask.terms.malformed:
             self._metrics.malformed()
-        self.dispatcher.add(visit.ticket)
+        self.dispatcher.add(visit.seq)
         self._pump()
         return turn
 
@@ -113,7 +113,7 @@ class Station:
         """The request has streamed this many events with output. Runs for every token."""
         if not (visit := self._visits.get(key)) or events <= visit.events:
             return
-        ticket, now, first = visit.ticket, now_ms(), not visit.events
+        seq, now, first = visit.seq, now_ms(), not visit.events
         each = self._tokens_an_event / visit.ask.sequences
         fresh, visit.events, visit.heard_ms = (events - visit.events) * each, events, now
         if first:
@@ -121,11 +121,11 @@ class Station:
             self._contention.first_token(
                 _uncached(visit.ask), visit.found.ahead, now - visit.sent_ms
             )
-            ticket.first_token_ms = now
-        self._pace.token(ticket, fresh, first, bool(self._prefilling), now)
-        ticket.generated = max(int(events * each), 1)
-        if ticket.row < 0:  # it was silent
-            self.dispatcher.add(ticket)
+            seq.first_token_ms = now
+        self._pace.token(seq, fresh, first, bool(self._prefilling), now)
+        seq.generated = max(int(events * each), 1)
+        if seq.row < 0:  # it was silent
+            self.dispatcher.add(seq)
         if first:
             self._pump()
 
@@ -136,18 +136,18 @@ class Station:
     def finish(self, key: str, usage: Usage | None) -> None:
         """The request is over; with None, it did not complete."""
         if visit := self._leave(key):
-            ticket, now = visit.ticket, now_ms()
+            seq, now = visit.seq, now_ms()
             if usage:
                 self._learn(visit, usage, now)
-            if ticket.row < 0 and visit.sent_ms:
-                self.dispatcher.add(ticket)  # so that it is counted like any other
-            self.dispatcher.finish(ticket, now, completed=usage is not None)
+            if seq.row < 0 and visit.sent_ms:
+                self.dispatcher.add(seq)  # so that it is counted like any other
+            self.dispatcher.finish(seq, now, completed=usage is not None)
             self._pump()
 
     def withdraw(self, key: str) -> None:
         """The request goes to another backend, and is counted there."""
         if visit := self._leave(key):
-            self._set_aside([visit.ticket])
+            self._set_aside([visit.seq])
             self._pump()
 
     async def series(self) -> list[Any]:
@@ -156,13 +156,13 @@ class Station:
     def close(self) -> None:
         self.dispatcher.close()
 
-    def _ticket(self, ask: Ask) -> Ticket:
+    def _seq(self, ask: Ask) -> SeqState:
         terms = ask.terms
         # An estimate that is over the KV cache's size must not wait for room for ever.
         input_len = int(min(ask.input_len, self._backend.kv_tokens))
         name = self.dispatcher.lengths.register(terms.task_class)
         given = input_len, terms.slo, name, ask.max_tokens, terms.hint, ask.priority, terms.tenant
-        return Ticket(
+        return SeqState(
             None, now_ms() - ask.waited_ms, *given, prefilled=min(ask.cached, input_len - 1)
         )
 
@@ -174,23 +174,23 @@ class Station:
             visit.turn.cancel()
         return visit
 
-    def _set_aside(self, tickets: list[Ticket]) -> None:
-        for ticket in tickets:
-            if ticket.row >= 0:
-                self.dispatcher.withdraw(ticket)
+    def _set_aside(self, seqs: list[SeqState]) -> None:
+        for seq in seqs:
+            if seq.row >= 0:
+                self.dispatcher.withdraw(seq)
 
     def _learn(self, visit: _Visit, usage: Usage, now: float) -> None:
-        ticket, ask, ms = visit.ticket, visit.ask, now - visit.sent_ms
-        ticket.generated = max((usage.completion_tokens or usage.chunks) // ask.sequences, 1)
+        seq, ask, ms = visit.seq, visit.ask, now - visit.sent_ms
+        seq.generated = max((usage.completion_tokens or usage.chunks) // ask.sequences, 1)
         if usage.completion_tokens and ask.streams and usage.chunks > 16 * ask.sequences:
             ratio = usage.completion_tokens / usage.chunks  # over 1 with a stream interval
             self._tokens_an_event += 0.2 * (ratio - self._tokens_an_event)
         elif usage.completion_tokens and not ask.streams:
             prompt = _uncached(ask)
-            self._pace.reply(prompt, ticket.generated, visit.found, self._traffic(), ms)
-            self._contention.whole_reply(prompt, ticket.generated, visit.found.context, ms)
+            self._pace.reply(prompt, seq.generated, visit.found, self._traffic(), ms)
+            self._contention.whole_reply(prompt, seq.generated, visit.found.context, ms)
             first = visit.sent_ms + self._prefill_ms(visit.found.ahead + prompt)
-            ticket.first_token_ms = min(first, now) if self.dispatcher.timing.settled else None
+            seq.first_token_ms = min(first, now) if self.dispatcher.timing.settled else None
 
     def _traffic(self) -> Traffic:
         return Traffic(
@@ -208,28 +208,28 @@ class Station:
     def _take_stock(self, now: float) -> None:
         """A reply that is not streamed shows nothing until its end, so the model stands in. A
         silent stream is left out of the plan, or it would stop all that come after it."""
-        engine, tickets, holding = self.dispatcher.engine, [], self.holding
-        context = sum(visit.ticket.input_len for visit in self._sent)
+        engine, seqs, holding = self.dispatcher.engine, [], self.holding
+        context = sum(visit.seq.input_len for visit in self._sent)
         step_ms = engine.decode_fixed + engine.per_decode * len(self._sent)
         step_ms += engine.per_context * context
         longest_ms = step_ms + self._prefill_ms(self._backend.token_budget)
         for visit in self._sent:
-            ticket, wait_ms = visit.ticket, longest_ms
+            seq, wait_ms = visit.seq, longest_ms
             if not visit.events:
                 wait_ms = self._prefill_ms(visit.found.ahead + _uncached(visit.ask)) + step_ms
             if not visit.ask.streams and now > visit.sent_ms + wait_ms:
-                ticket.first_token_ms = visit.sent_ms + wait_ms
-                ticket.generated = 1 + int((now - ticket.first_token_ms) / max(step_ms, 1e-3))
+                seq.first_token_ms = visit.sent_ms + wait_ms
+                seq.generated = 1 + int((now - seq.first_token_ms) / max(step_ms, 1e-3))
                 self._prefilling.pop(visit, None)
             elif holding and now - visit.heard_ms > SILENT[0] * wait_ms + SILENT[1]:
-                self._set_aside([ticket])
+                self._set_aside([seq])
                 self._prefilling.pop(visit, None)
-            for part in (ticket, *visit.others):
-                if ticket.generated:
-                    part.generated, part.first_token_ms = ticket.generated, ticket.first_token_ms
+            for part in (seq, *visit.others):
+                if seq.generated:
+                    part.generated, part.first_token_ms = seq.generated, seq.first_token_ms
                     part.prefilled = part.input_len + part.generated
-                tickets += [part] * (part.row >= 0)
-        self.dispatcher.update(tickets, now)
+                seqs += [part] * (part.row >= 0)
+        self.dispatcher.update(seqs, now)
 
     def _pump(self) -> None:
         """Send what may go now."""
@@ -239,8 +239,8 @@ class Station:
             return
         dispatcher, now = self.dispatcher, now_ms()
         self._take_stock(now)
-        for ticket in dispatcher.shed(now):
-            _answer(ticket.request, False)
+        for seq in dispatcher.shed(now):
+            _answer(seq.request, False)
         busy = sum(visit.ask.sequences for visit in self._sent)
         limit = None if self._hooked else self._backend.slots
         if limit is None:  # it has at least as many slots as it has streamed at once
@@ -252,23 +252,21 @@ class Station:
             dispatcher.keep_planning(now)
         chosen = dispatcher.decide(now).chunks
         waiting = [t for t in (chosen if self.holding else dispatcher.order()) if not t.resident]
-        for ticket in waiting[:free]:
-            self._admit(ticket.request, now)
+        for seq in waiting[:free]:
+            self._admit(seq.request, now)
         if len(self._sent) < len(self._visits):
             self._timer = asyncio.get_running_loop().call_later(TICK_SECONDS, self._pump)
 
     def _admit(self, visit: _Visit, now: float) -> None:
         if not self._prefilling:
             self._pace.restart(now)
-        ticket, visit.found = visit.ticket, self._traffic()
-        ticket.resident, visit.sent_ms, visit.heard_ms = True, now, now
+        seq, visit.found = visit.seq, self._traffic()
+        seq.resident, visit.sent_ms, visit.heard_ms = True, now, now
         self._sent[visit] = self._prefilling[visit] = None
         self._prompts += 1
         self._prompt_tokens += _uncached(visit.ask)
         for _ in range(visit.ask.sequences - 1):
-            other = Ticket(
-                visit, now, 1, task_class=ticket.task_class, max_tokens=ticket.max_tokens
-            )
+            other = SeqState(visit, now, 1, task_class=seq.task_class, max_tokens=seq.max_tokens)
             self.dispatcher.add(other)
             other.resident = True
             visit.others.append(other)

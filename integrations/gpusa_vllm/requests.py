@@ -6,7 +6,7 @@ from typing import Any
 
 from vllm.v1.request import RequestStatus
 
-from gpusa.online import Options, Ticket, read_terms
+from gpusa.online import Options, SeqState, read_terms
 from gpusa_vllm.middleware import ARRIVED
 
 COMPLETED = (
@@ -19,10 +19,10 @@ PARTS = re.compile(r"\d+_(.+)|(.+)-[0-9a-f]+-beam-\d+(?:-[0-9a-f]+)?")
 OVERRUN = 64  # tokens that may be made between a stop string and the abort that it brings
 
 
-def make_ticket(
+def make_seq(
     request: Any, options: Options, by_priority: bool, now: float
-) -> tuple[Ticket, bool]:
-    """(its ticket, whether a value in it was unusable)."""
+) -> tuple[SeqState, bool]:
+    """(its state, whether a value in it was unusable)."""
     sampling, pooling = request.sampling_params, request.pooling_params
     fields = (sampling.extra_args if sampling else pooling.extra_kwargs) or {}
     slo, name, hint, malformed, tenant, waited_ms = read_terms(fields, options)
@@ -35,7 +35,7 @@ def make_ticket(
     arrived_ms = now - waited_ms - (1000 * waited_s if 0 < waited_s < 1e9 else 0)
     priority = request.priority if by_priority else 0
     given = request.num_prompt_tokens, slo, name, request.max_tokens, hint, priority, tenant
-    return Ticket(request, arrived_ms, *given, group), malformed
+    return SeqState(request, arrived_ms, *given, group), malformed
 
 
 def completed(request: Any, tokenizer: Any) -> bool:

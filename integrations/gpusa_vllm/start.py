@@ -16,9 +16,10 @@ from gpusa.online import (
     Options,
     Policy,
     for_steps,
+    placement,
     warm_up_elsewhere,
 )
-from gpusa_vllm import device, levers
+from gpusa_vllm import levers
 from gpusa_vllm.adapter import Adapter
 from gpusa_vllm.export import Reporter
 
@@ -49,7 +50,7 @@ class Start:
         if reason := levers.why_admit_only(scheduler):
             log.warning("gpusa: %s, so only the order and number of admissions are planned", reason)
         self._admit_only = bool(reason)
-        gpu = device.offered(options)  # a thread does not inherit the current device
+        gpu = placement.offered(options)  # a thread does not inherit the current device
         thread = threading.Thread(target=self._prepare, args=[gpu], name="gpusa-start", daemon=True)
         thread.start()
         thread.join(PATIENCE_SECONDS)
@@ -75,6 +76,6 @@ class Start:
     def _prepare(self, gpu: Any) -> None:
         try:
             warm_up_elsewhere()
-            self._policy.set_result(device.make_policy(self._options, gpu, log))
+            self._policy.set_result(placement.make_policy(self._options, gpu, log))
         except Exception as error:
             self._policy.set_exception(error)

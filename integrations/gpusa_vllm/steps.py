@@ -3,14 +3,14 @@
 from collections import deque
 from typing import Any, NamedTuple
 
-from gpusa.online import Step, Ticket, Timing
+from gpusa.online import SeqState, Step, Timing
 
 
 class Launch(NamedTuple):
     output: Any  # vLLM's SchedulerOutput
     at_ms: float
     step: Step
-    first_tokens: list[Ticket]
+    first_tokens: list[SeqState]
 
 
 class Steps:
@@ -33,8 +33,8 @@ class Steps:
             return
         while True:
             launch = self._launches.popleft()
-            for ticket in launch.first_tokens:
-                ticket.first_token_ms = now_ms
+            for seq in launch.first_tokens:
+                seq.first_token_ms = now_ms
             if launch.output is output:
                 break
         # With steps overlapping, one starts only when the one before it ends. Without, requests

@@ -2,7 +2,7 @@
 
 A problem is a list of jobs, each with a cost and a latest on-time start that depend on the size
 of its batch. A plan gives each job the number of its batch: 0, 1, ... in running order, with
-none left out. Batches run one after another and last as long as their dearest job.
+none left out. Batches run one after another and last as long as their costliest job.
 """
 
 import time

@@ -1,7 +1,7 @@
 import pytest
 from gpusa_gateway.pace import Pace
 
-from gpusa.online.ticket import Ticket
+from gpusa.online.sequence import SeqState
 from gpusa.online.timing import Step, Timing
 
 
@@ -10,16 +10,16 @@ def test_streams_correct_a_model_that_is_ten_times_too_slow(model):
     pace, now, decoding = Pace(timing, 2048), 0.0, []
     for k in range(60):
         pace.restart(now)
-        fresh = Ticket(None, now, 100 + 37 * k % 900)
+        fresh = SeqState(None, now, 100 + 37 * k % 900)
         for step in range(9):
-            context = sum(ticket.input_len + ticket.generated for ticket in decoding)
+            context = sum(seq.input_len + seq.generated for seq in decoding)
             now += (
                 Step(step == 0, fresh.input_len * (step == 0), len(decoding), context).ms(model)
                 / 10
             )
-            for ticket in decoding:
-                ticket.generated += 1
-                pace.token(ticket, 1, False, step == 0, now)
+            for seq in decoding:
+                seq.generated += 1
+                pace.token(seq, 1, False, step == 0, now)
             if step == 0:
                 pace.token(fresh, 1, True, False, now)
                 decoding = [*decoding[-(k % 12 + 1) :], fresh]
@@ -30,13 +30,13 @@ def test_streams_correct_a_model_that_is_ten_times_too_slow(model):
 def test_a_busy_engine_is_learned_from_few_windows(model):
     """A prompt is always in flight, so every window mixes one prefill step with decode steps."""
     timing = Timing(model)
-    pace, now, decoding = Pace(timing, 2048), 0.0, [Ticket(None, 0.0, 500) for _ in range(20)]
+    pace, now, decoding = Pace(timing, 2048), 0.0, [SeqState(None, 0.0, 500) for _ in range(20)]
     for k in range(60):
-        slowdown, fresh = 1 + (k >= 10), Ticket(None, now, 100 + 370 * k % 900)
+        slowdown, fresh = 1 + (k >= 10), SeqState(None, now, 100 + 370 * k % 900)
         for left in reversed(range(4 + k % 5)):
             now += slowdown * Step(not left, fresh.input_len * (not left), 20, 10_000).ms(model)
-            for ticket in decoding:
-                pace.token(ticket, 1, False, True, now)
+            for seq in decoding:
+                pace.token(seq, 1, False, True, now)
         pace.token(fresh, 1, True, True, now)
         learned = timing.refit()
     for step in (Step(1, 600, 20, 10_000), Step(0, 0, 20, 10_000)):

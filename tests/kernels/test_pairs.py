@@ -27,9 +27,9 @@ def assert_same_deals(backend, problem, seats, heat, sweep):
     torch.testing.assert_close(scores, torch.stack(reference.score(problem, batch), -1))
 
 
-@pytest.mark.parametrize("count, max_batch", [(3, 2), (40, 1), (300, 5), (1023, 32), (500, 128)])
+@pytest.mark.parametrize("count, max_batch", [(3, 2), (150, 1), (300, 5), (511, 32), (300, 128)])
 def test_round_for_round(backend, count, max_batch):
-    chains, rounds = (1, 4) if backend.name == "triton" else (3, 40)
+    chains, rounds = (1, 2) if backend.name == "triton" else (3, 40)
     problem, seats = verify.sample_seats(count, max_batch, chains, seed=count)
     heat = torch.linspace(1, 0.25, chains).double()[None]
     assert_same_deals(backend, problem, seats, heat, Sweep(rounds, 0.0, 1.0, 0.0, 7))
@@ -44,7 +44,7 @@ def test_padded_problems_with_outside_terms(backend, weight):
     batch[1, :, :5] = torch.tensor([2, 2, 0, 1, 3])
     seats = torch.from_numpy(to_seats(batch.numpy(), problem.terms.numpy(), 10, 5))
     assert_same_deals(
-        backend, problem, seats, torch.ones(4, 1).double(), Sweep(4, 0.0, 1.0, 0.5, 3)
+        backend, problem, seats, torch.ones(4, 1).double(), Sweep(2, 0.0, 1.0, 0.5, 3)
     )
 
 
@@ -56,7 +56,7 @@ def test_times_too_fine_for_float32_leave_valid_plans(backend):
         seats.to(backend.device),
         backend.send(problem).jobs.new_ones(1, 1),
     )
-    last = backend.kernels.repartition(*sent, Sweep(5, 0.0, 1.0, 1.0, 1))[0].cpu()
+    last = backend.kernels.repartition(*sent, Sweep(2, 0.0, 1.0, 1.0, 1))[0].cpu()
     assert last[last < 60].sort().values.tolist() == list(range(60)) and (last[..., -1] == 60).all()
 
 

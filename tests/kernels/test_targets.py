@@ -6,6 +6,7 @@ import sys
 import pytest
 
 pytest.importorskip("triton")
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("target", ["sm_80", "sm_90", "gfx942"])

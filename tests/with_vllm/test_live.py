@@ -206,7 +206,7 @@ if scheduler:  # a rule that pauses whenever it may, and fills the cache to the 
     decide = dispatcher.decide
     def meddle(now):
         chunks, _, evicted = decide(now)
-        streams = [t for t in running.gpusa.tickets.values() if t.resident and t.generated]
+        streams = [t for t in running.gpusa.seqs.values() if t.resident and t.generated]
         paused = [t for t in streams[1:] if rng.random() < 0.3]
         cut = {t: min(n, rng.randint(1, 70)) for t, n in chunks.items()}
         seen.update(paused=len(paused), evicted=len(evicted), cut=cut != chunks)

@@ -12,10 +12,10 @@ from gpusa_gateway.protocol import Call
 from gpusa_gateway.routes import Kind
 
 from gpusa.client.endpoint import Endpoint
-from gpusa.client.replaying import slo_fields
 from gpusa.client.stream import Stream
 from gpusa.online.options import Options
-from gpusa.online.ticket import Slo
+from gpusa.online.sequence import Slo
+from gpusa.simulation.replaying import slo_fields
 from gpusa.simulation.workload import Arrival
 
 

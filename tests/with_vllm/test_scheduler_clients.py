@@ -4,7 +4,7 @@ import pytest
 from vllm.sampling_params import RepetitionDetectionParams, SamplingParams
 from vllm.v1.request import RequestStatus
 
-from gpusa.online import Ticket
+from gpusa.online import SeqState
 
 FIXED = {"model": "llama-3.1-8b-a100", "learn_latency": False, "steps": 0}
 
@@ -49,7 +49,7 @@ def test_hints_that_prove_wrong_lose_trust(make):
         rig.step()
     honest = [rig.add(None, 32, 8, {"output_len_hint": 8}).request_id for _ in range(8)]
     late = rig.add(None, 32, 30, lie, forced=False)
-    assert rig.scheduler.gpusa.tickets[late].hint is None
+    assert rig.scheduler.gpusa.seqs[late].hint is None
     rig.drain()
     assert sorted(rig.started[4:12]) == sorted(honest)
 
@@ -57,8 +57,8 @@ def test_hints_that_prove_wrong_lose_trust(make):
 def test_the_operator_can_have_clients_own_terms_ignored(make):
     rig = make(trust_clients=False, classes={"chat": {"slo_ttft_ms": 5000}})
     claims = {"slo_class": "chat", "slo_ttft_ms": 1, "slo_tpot_ms": 1, "output_len_hint": 1}
-    ticket = rig.scheduler.gpusa.tickets[rig.add(xargs=claims, forced=False)]
-    assert ticket.slo == (float("inf"), 5000, float("inf")) and ticket.hint is None
+    seq = rig.scheduler.gpusa.seqs[rig.add(xargs=claims, forced=False)]
+    assert seq.slo == (float("inf"), 5000, float("inf")) and seq.hint is None
 
 
 @pytest.mark.parametrize("share, admitted", [(0, 0), (0.25, 5), (0.5, 10)])
@@ -82,7 +82,7 @@ def test_a_request_ended_by_repetition_is_complete_and_teaches_its_length(make):
 
 def learned(rig):
     lengths = rig.dispatcher.lengths
-    number = lengths.index[Ticket(None, 0, 1).task_class]
+    number = lengths.index[SeqState(None, 0, 1).task_class]
     return lengths._seen[number][: lengths._counts[number], 1].tolist()
 
 

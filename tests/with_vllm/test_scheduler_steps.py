@@ -5,12 +5,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from gpusa_vllm import device, levers, start
+from gpusa_vllm import levers, start
 from rig import Rig
 from servers import wait_for
 from vllm.v1.core.sched.scheduler import Scheduler
 
-from gpusa.online import Annealing, Options, Plan, parameters
+from gpusa.online import Annealing, Options, Plan, parameters, placement
 
 FIXED = {"model": "llama-3.1-8b-a100", "learn_latency": False, "steps": 0}
 
@@ -168,5 +168,5 @@ def test_a_device_that_is_slower_than_the_cpu_backend_is_not_kept(monkeypatch):
     assert Annealing(Options()).rollout_ms() > 0
     monkeypatch.setattr(Annealing, "rollout_ms", lambda self: next(times))
     with pytest.raises(RuntimeError, match="2 ms there and 1 ms on the CPU"):
-        device.require_faster(Annealing(Options()))
-    device.require_faster(Annealing(Options()))
+        placement.require_faster(Annealing(Options()))
+    placement.require_faster(Annealing(Options()))

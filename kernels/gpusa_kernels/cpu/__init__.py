@@ -112,7 +112,9 @@ def by_horizons(problem: Problem, recipes: int, deadline: float) -> Array:
     groups, count, _ = problem.jobs.shape
     batch = np.zeros((groups, recipes, count), np.int32)
     arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, HORIZONS[:recipes]
-    spread(horizon_rows, min(groups * recipes, batch.size // LANE_HORIZONS), *arrays, deadline, batch)
+    spread(
+        horizon_rows, min(groups * recipes, batch.size // LANE_HORIZONS), *arrays, deadline, batch
+    )
     return batch
 
 

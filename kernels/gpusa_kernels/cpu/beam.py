@@ -141,7 +141,7 @@ def _hope(beam: Beam, k: int, now: float, prices: Prices) -> int:
 
 @inlined
 def _extend(beam: Beam, level: int, w: int, prices: Prices) -> None:
-    """Offer next batches for one partial plan: the most valuable of each size and dearest job."""
+    """Offer next batches for one partial plan: the most valuable of each size and costliest job."""
     ring, _, count = beam.plans.shape
     usual, left = prices.usual, 0
     now = beam.partial[level, w, NOW]
@@ -206,10 +206,10 @@ def _offer(
     for seat in range(unsigned(size)):
         hopes -= _hope(beam, unsigned(beam.seats[seat]), now, prices)
     guess = spent + own - prices.worth / SURE * hopes
-    stop = left - size  # the rest are cut from the dearest down, so the short batch is first
+    stop = left - size  # the rest are cut from the costliest down, so the short batch is first
     while stop > 0:
-        dearest = unsigned(beam.passed[unsigned(stop - 1)] if stop <= passed else stop - 1 + size)
-        length = beam.full[dearest] * min(stop * (1 / usual), 1.0)
+        costliest = unsigned(beam.passed[unsigned(stop - 1)] if stop <= passed else stop - 1 + size)
+        length = beam.full[costliest] * min(stop * (1 / usual), 1.0)
         guess += length * (left - size - stop + prices.outside)
         stop -= usual
 

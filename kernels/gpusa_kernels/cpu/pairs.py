@@ -38,7 +38,7 @@ class Batches(NamedTuple):
     start: Array
     behind: Array  # jobs that wait for it
     order: Array  # batches as the round pairs them
-    owner: Array  # scratch for that, by dearest job
+    owner: Array  # scratch for that, by costliest job
 
 
 class Pool(NamedTuple):
@@ -60,7 +60,7 @@ class Prices(NamedTuple):
 
 
 class Option(NamedTuple):
-    short: int  # the batch that does not get the dearest job
+    short: int  # the batch that does not get the costliest job
     long: int
     size: int  # of the short one
 
@@ -179,8 +179,8 @@ def _score(batches: Batches, jobs: Array, terms: Array, score: Array) -> None:
 def _order(batches: Batches, sentinel: int, by_time: bool) -> None:
     for k in range(unsigned(len(batches.seats))):
         size = signed(batches.size[k])
-        dearest = signed(batches.seats[k, size - 1]) if size else sentinel + signed(k)
-        batches.owner[unsigned(signed(k) if by_time else dearest)] = k + 1
+        costliest = signed(batches.seats[k, size - 1]) if size else sentinel + signed(k)
+        batches.owner[unsigned(signed(k) if by_time else costliest)] = k + 1
     found = 0
     for key in range(unsigned(len(batches.owner))):
         owner, batches.owner[key] = batches.owner[key], 0

@@ -91,7 +91,7 @@ def _scan(
     values: Array,
     seats: Array,
 ) -> tuple[float, int]:
-    """Find the job, among the first `stop` waiting, that should be the next batch's dearest.
+    """Find the job, among the first `stop` waiting, that should be the next batch's costliest.
 
     A job's value is what it would cost to leave it to its shortest-first turn: its own wait, its
     share of the delay to those behind it, and its SLO if that would be lost. A batch is worth its
@@ -104,7 +104,7 @@ def _scan(
     for seat in range(take):
         values[seat] = 0.0
     values[take] = FOREVER
-    best, dearest, turn, kept = -FOREVER, take - 1, 0.0, 0.0
+    best, costliest, turn, kept = -FOREVER, take - 1, 0.0, 0.0
     for k in range(unsigned(stop)):
         i = unsigned(waiting[k])
         share = cost(jobs, i, float(usual)) / usual
@@ -123,8 +123,8 @@ def _scan(
             kept += value - values[0]
             replace_least(values, seats, take, value, k)
         if k + 1 >= take and kept - price > best:
-            best, dearest = kept - price, k
-    return best, dearest
+            best, costliest = kept - price, k
+    return best, costliest
 
 
 @hot
@@ -157,9 +157,11 @@ def _greedy(
         for option in range(1 + (small < usual)):
             trial = min(small if option else usual, left)
             many = min(together, left // trial)
-            gain, dearest = _scan(jobs, waiting, left, (usual, trial, many), prices, values, seats)
+            gain, costliest = _scan(
+                jobs, waiting, left, (usual, trial, many), prices, values, seats
+            )
             if option == 0 or gain > best:
-                best, size, batches, stop = gain, trial, many, dearest + 1
+                best, size, batches, stop = gain, trial, many, costliest + 1
         _scan(jobs, waiting, stop, (usual, size, batches), prices, values, seats)
 
         for k in range(stop):
@@ -187,7 +189,7 @@ def adapt(previous: Array, max_batch: int) -> Array:
     """Complete an old plan. `previous` [N] holds each job's old batch, or -1 for an arrival.
 
     An arrival takes a free seat in the cheapest batch that it would not lengthen. The rest form
-    new batches, each placed before the first old batch that holds only dearer jobs.
+    new batches, each placed before the first old batch that holds only costlier jobs.
     """
     count, old = len(previous), previous.max() + 1
     size, cheapest = np.zeros(old, np.int64), np.zeros(old, np.int64)

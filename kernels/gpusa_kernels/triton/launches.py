@@ -14,12 +14,12 @@ import torch
 from gpusa_kernels.problem import Sweep
 
 LAUNCH_SECONDS = 1e-3  # so that other work on the device never waits long
-PROBE_STEPS = 8
+PROBE_STEPS = 4
 FIXED_LAUNCH_WORK = 1000  # with no deadline, launches may not depend on the device's speed
 
 
 @dataclass
-class _Speed:
+class Speed:
     work_a_second: float
     timing: tuple[Any, Any, float] | None = None  # the last train's events, and its work
 
@@ -46,7 +46,7 @@ class _HostEvent:
         return 1000 * (end.at - self.at)
 
 
-speeds: dict[Hashable, _Speed] = {}  # by (device, kernel)
+speeds: dict[Hashable, Speed] = {}  # by (device, kernel)
 _busy_until: dict[torch.device, float] = {}  # on `time.monotonic`, by what has been queued
 
 
@@ -74,7 +74,7 @@ def run(
             device, PROBE_STEPS * work, lambda: _train(probe, *[PROBE_STEPS] * 2, launch)
         )
         timing[1].synchronize()
-        speeds[device, kernel], done = _Speed(0.0, timing), PROBE_STEPS + 1
+        speeds[device, kernel], done = Speed(0.0, timing), PROBE_STEPS + 1
     begin = max(time.monotonic(), _busy_until.get(device, 0.0))
     if begin >= sweep.deadline:
         return done

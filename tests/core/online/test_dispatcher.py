@@ -10,9 +10,9 @@ from gpusa.online import (
     Dispatcher,
     Lengths,
     Options,
+    SeqState,
     Slo,
     Step,
-    Ticket,
     Timing,
 )
 from gpusa.online import parameters as space
@@ -26,15 +26,15 @@ def make(model=MODEL):
 
 
 def arrive(dispatcher, input_len, at=0.0, hint=10, **slo):
-    dispatcher.add(ticket := Ticket(None, at, input_len, Slo(**slo), hint=hint))
-    return ticket
+    dispatcher.add(seq := SeqState(None, at, input_len, Slo(**slo), hint=hint))
+    return seq
 
 
-def run(dispatcher, ticket, prefilled=None, generated=1, first=0.0):
-    ticket.resident, ticket.generated, ticket.first_token_ms = True, generated, first
-    ticket.prefilled = ticket.input_len + generated if prefilled is None else prefilled
-    dispatcher.update([ticket], first)
-    return ticket
+def run(dispatcher, seq, prefilled=None, generated=1, first=0.0):
+    seq.resident, seq.generated, seq.first_token_ms = True, generated, first
+    seq.prefilled = seq.input_len + generated if prefilled is None else prefilled
+    dispatcher.update([seq], first)
+    return seq
 
 
 def follow(dispatcher, order=(), relegated=(), **coordinates):

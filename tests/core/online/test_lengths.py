@@ -3,7 +3,7 @@ import pytest
 
 from gpusa.online.lengths import Lengths, length_at
 from gpusa.online.options import Options
-from gpusa.online.ticket import Ticket
+from gpusa.online.sequence import SeqState
 
 
 def left(lengths, name="default", hint=0, cap=1e9, made=0, prompt=1):
@@ -60,7 +60,7 @@ def test_the_users_own_predictor(tmp_path, monkeypatch):
     (tmp_path / "my_lengths.py").write_text("def guess(request): return request.input_len / 2\n")
     monkeypatch.syspath_prepend(tmp_path)
     assert (
-        Lengths(Options(length_predictor="my_lengths:guess")).ask_predictor(Ticket(None, 0, 80))
+        Lengths(Options(length_predictor="my_lengths:guess")).ask_predictor(SeqState(None, 0, 80))
         == 40
     )
     with pytest.raises(ValueError, match="length_predictor: cannot import"):

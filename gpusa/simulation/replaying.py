@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from gpusa.client.endpoint import Endpoint, words
-from gpusa.online.terms import SLO_FIELDS
+from gpusa.online import SLO_FIELDS
 from gpusa.simulation.report import Outcomes, summarise
 from gpusa.simulation.workload import Arrival, previous_turns
 

@@ -19,8 +19,8 @@ class Slo(NamedTuple):
 
 
 @dataclass(eq=False, slots=True)
-class Ticket:
-    """Times are milliseconds on the engine's clock. Tickets are told apart by identity, so a plan
+class SeqState:
+    """Times are milliseconds on the engine's clock. They are told apart by identity, so a plan
     made for one request cannot touch a later request that reuses its id."""
 
     request: Any  # the engine's own object

@@ -1,10 +1,12 @@
-"""Where the hook's search runs."""
+"""Where the search runs, in a process that also serves a model."""
 
 import logging
 
 import torch
 
-from gpusa.online import Annealing, Options, Plan, Policy, Snapshot
+from gpusa.online.annealing import Annealing
+from gpusa.online.options import Options
+from gpusa.online.snapshot import Plan, Policy, Snapshot
 from gpusa.search import backends, verify
 
 
@@ -12,7 +14,7 @@ def offered(options: Options) -> torch.device | None:
     """The GPU that is named, or else the model's.
 
     With several workers the scheduler's process has no CUDA context, and opening one would take
-    memory that vLLM has already given out; so it stays on the CPU unless a device is named.
+    memory that the engine has already given out; so it stays on the CPU unless a device is named.
     """
     name = options.device or ("cuda" if torch.cuda.is_initialized() else "cpu")
     device = backends.find_device(name)

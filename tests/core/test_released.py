@@ -1,0 +1,25 @@
+"""A file of each released format version. These files are never edited."""
+
+import json
+from pathlib import Path
+
+from gpusa import LatencyModel, Settings
+from gpusa.online import Options
+
+FILES = Path(__file__).parents[1] / "released"
+
+
+def test_latency_models(model):
+    assert LatencyModel.load(FILES / "latency-model-1.json") == model
+    wanted = LatencyModel((0.05, 0, 0, 12), (6e-5, 0.04, 0, 12), 1e-6, 3.5, 1)
+    assert LatencyModel.load(FILES / "latency-model-2.json") == wanted
+
+
+def test_settings():
+    assert Settings.load(FILES / "settings-1.json") == Settings(8, 4)
+
+
+def test_the_online_configuration(command):
+    given = json.loads((path := FILES / "configuration-1.json").read_text())
+    assert Options.parse(given).model_dump(exclude_unset=True) == given
+    assert "20/20" in command("simulate", "--config", path, "--requests", 20)[1]
