@@ -25,7 +25,7 @@ test-vllm: $(VLLM)/installed
 	$(VLLM)/bin/pytest tests/with_vllm
 	VLLM_TARGET_DEVICE=cpu PYTHONPATH=$(VLLM)/newest $(VLLM)/bin/pytest tests/with_vllm/test_scheduler*.py
 
-# DATA holds checks/, queues/ and traces/; docs/benchmarks.md says what goes in them.
+# DATA holds checks/, gpu_runs/, queues/ and traces/; docs/benchmarks.md says what goes in them.
 bench: .venv/installed
 	$(if $(DATA),,$(error name the data folder: make bench DATA=FOLDER))
 	$(BIN)/pip $(INSTALL) -e ".[dev,bench]"
@@ -44,6 +44,7 @@ bench-live: $(VLLM)/installed
 	$(if $(DATA),,$(error name the data folder: make bench-live DATA=FOLDER))
 	$(VLLM)/bin/python benchmarks/hook.py $(DATA)
 	$(VLLM)/bin/python benchmarks/soak.py
+	$(VLLM)/bin/python benchmarks/fitting.py $(DATA)
 	$(VLLM)/bin/python benchmarks/gateway.py $(DATA)
 
 lint: .venv/installed

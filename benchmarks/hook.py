@@ -2,9 +2,6 @@
 
 import asyncio
 import json
-import os
-import subprocess
-import sys
 import time
 from functools import partial
 
@@ -12,7 +9,7 @@ import live
 import numpy as np
 import scenarios
 from common import arguments
-from live import WEIGHT, send_each, servers, unknown_length
+from live import WEIGHT, send_each, unknown_length
 
 from gpusa.cli.shell import print_table, say
 from gpusa.readers.traces import Trace
@@ -114,22 +111,9 @@ def compare(pair, s):
 
 
 def counts_agree(server, folder):
-    """vLLM's own benchmark client, called from Python since the CPU build has no `vllm` command."""
-    script = (
-        "import vllm.benchmarks.serve as b, vllm.utils.argparse_utils as a;"
-        "p = a.FlexibleArgumentParser(); b.add_cli_args(p); b.main(p.parse_args())"
-    )
     fields = {"slo_ttft_ms": 1000, "slo_tpot_ms": 30, "slo_class": "bench"}
-    flags = [
-        *("--base-url", server.url, "--model", "tiny", "--tokenizer", folder),
-        *("--dataset-name", "random", "--random-input-len", 1200, "--random-output-len", 100),
-        *("--random-range-ratio", 0.8, "--num-prompts", 300, "--request-rate", 11),
-        *("--goodput", "ttft:1000", "tpot:30", "--save-result", "--result-dir", folder),
-        *("--result-filename", "result.json", "--extra-body", json.dumps({"vllm_xargs": fields})),
-    ]
-    command, environment = [sys.executable, "-c", script], os.environ | servers.VLLM_ENVIRONMENT
-    subprocess.run([*command, *map(str, flags)], env=environment, check=True, stdout=sys.stderr)
-    result = json.loads((folder / "result.json").read_text())
+    flags = "--goodput", "ttft:1000", "tpot:30", "--extra-body", json.dumps({"vllm_xargs": fields})
+    result = json.loads(live.bench_serve(server, folder, 11, *flags).read_text())
     time.sleep(3)  # the engine's process publishes its metrics now and then
     met = server.metric("gpusa_requests_total", 'outcome="met"', 'slo_class="bench"')
     total = server.metric("gpusa_requests_total", 'slo_class="bench"')

@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import os
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -32,6 +34,24 @@ def start(stack, folder, s, stock_budget=None, *more):
     log, timing = Path(tempfile.mkstemp(".log", dir=folder)[1]), {"model": s.model_file()}
     settings = {"attainment_weight": WEIGHT}
     return stack.enter_context(servers.timed_server(folder, log, timing, *flags, gpusa=settings))
+
+
+def bench_serve(server, folder, rate, *more):
+    """vLLM's own benchmark client, called from Python since the CPU build has no `vllm` command.
+    Returns its result's file."""
+    script = (
+        "import vllm.benchmarks.serve as b, vllm.utils.argparse_utils as a;"
+        "p = a.FlexibleArgumentParser(); b.add_cli_args(p); b.main(p.parse_args())"
+    )
+    flags = [
+        *("--base-url", server.url, "--model", "tiny", "--tokenizer", folder),
+        *("--dataset-name", "random", "--random-input-len", 1200, "--random-output-len", 100),
+        *("--random-range-ratio", 0.8, "--num-prompts", 300, "--request-rate", rate),
+        *("--save-result", "--result-dir", folder, "--result-filename", f"{rate}.json", *more),
+    ]
+    command, environment = [sys.executable, "-c", script], os.environ | servers.VLLM_ENVIRONMENT
+    subprocess.run([*command, *map(str, flags)], env=environment, check=True, stdout=sys.stderr)
+    return folder / f"{rate}.json"
 
 
 def unknown_length(arrival):

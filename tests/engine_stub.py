@@ -88,6 +88,8 @@ class Stub:
             return _error(404, "no such model")
         if body["max_tokens"] < 1:
             return _error(400, "max_tokens must be at least 1")
+        if prompt == "no key":
+            return web.json_response({"error": "Unauthorized"}, status=401)
         if self.fault == "drop":
             request.transport.abort()
         if self.fault == "event":

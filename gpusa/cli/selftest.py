@@ -38,7 +38,11 @@ def run(options: argparse.Namespace) -> int:
         *([backends.choose("auto", backends.find_device(gpu))] if gpu else []),
     ]
     compared = list(dict.fromkeys(compared))
-    report = {"machine": _machine(gpu), "backends": results, "timings": list(_timings(compared))}
+    report: dict[str, Any] = {
+        "machine": _machine(gpu),
+        "backends": results,
+        "timings": list(_timings(compared)),
+    }
     report["gpu_over_cpu"] = crossover.ratios(compared[-1]) if len(compared) > 1 else {}
     print_json(report) if options.json else _print(report, compared)
     return int(any(result["check"] not in ("ok", "reference") for result in results))

@@ -4,17 +4,22 @@ import argparse
 import contextlib
 import json
 import os
+import subprocess
+import sys
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import torch
+from gpusa_kernels.cpu import missing_on_disk
+from gpusa_kernels.cpu.stepping import anneal_rows
+from gpusa_kernels.cpu.threads import CORES
 from numba.core import event
 
 from gpusa import checks
 from gpusa.annealer import ready
 from gpusa.cli.shell import say
 from gpusa.readers.text import read_text
-from gpusa.search import backends
+from gpusa.search import backends, solve
 
 if TYPE_CHECKING:
     from gpusa.online import Options
@@ -60,6 +65,10 @@ def load_kernels(
     """Get the backend ready, and say why if that takes a while."""
     where = None if device is None else backends.find_device(device)
     with compiling():
+        if CORES > 1 and missing_on_disk(anneal_rows):  # half of the work, for a second core
+            script = "from gpusa.search import backends, solve; solve.prepare_chains(backends.CPU)"
+            with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.DEVNULL):
+                solve.prepare_starts_and_pairs(backends.CPU)
         return ready(name, where, torch.device("cpu"), size, several)
 
 

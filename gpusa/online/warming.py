@@ -3,8 +3,8 @@
 import subprocess
 import sys
 from functools import cache
-from pathlib import Path
 
+from gpusa_kernels.cpu import missing_on_disk
 from gpusa_kernels.cpu.online import books
 
 from gpusa.latency import DEFAULT_PRESET, LatencyModel
@@ -39,8 +39,7 @@ def warm_up() -> None:
 def warm_up_elsewhere() -> None:
     """`warm_up` for a process that is serving. Compiling holds the GIL, so if the code is not on
     disk yet, another process puts it there."""
-    folder = getattr(books.update, "stats").cache_path  # noqa: B009
-    if folder and not any(Path(folder).glob("books.update-*.nbi")):
+    if missing_on_disk(books.update):
         script = "import os, gpusa.online; os.nice(5); gpusa.online.warm_up()"
         subprocess.run([sys.executable, "-c", script], check=False, timeout=COMPILE_SECONDS)
     warm_up()

@@ -5,7 +5,7 @@ import io
 import itertools
 from collections.abc import Iterator
 
-from gpusa.readers.table import Row, Table, plain
+from gpusa.readers.table import Row, Table, plain, words
 
 HEADER_LINES = 30  # how far down a header may stand, under titles and comments
 _DELIMITERS = ",;\t|"
@@ -37,9 +37,16 @@ def rows(table: Table, text: str, names: set[str]) -> Iterator[Row]:
                 continue
             if plain(cells[0]) == keys[0] and list(map(plain, cells)) == keys:
                 continue  # the header again, where files were joined
+            if line == skip + 2 and all(map(_repeats_unit, header, cells)):
+                continue
             if any(cell.strip() for cell in cells[len(keys) :]):
                 cause = f"the row has {len(cells)} cells and the header {len(keys)}"
                 raise table.error(line, str(len(keys) + 1), cause)
             yield line, dict(zip(keys, cells, strict=False))
     except csv.Error as error:
         raise ValueError(f"{table.path}: row {skip + reader.line_num}: {error}") from None
+
+
+def _repeats_unit(name: str, cell: str) -> bool:
+    """Whether a cell under the header says no more than its column's name."""
+    return plain(cell) in ("", "token", "tokens", *words(name)[-1:])

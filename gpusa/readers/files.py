@@ -15,6 +15,8 @@ def read_table(
 ) -> Table:
     """The `known` columns tell a header from a title, and a table from what surrounds it."""
     text, table = read_text(path, max_bytes), Table(path)
+    if text.lstrip()[:3] == "```":  # as pasted from a chat or an issue
+        text = re.sub(r"(?m)^```\w*$", "", text)
     if text.strip():
         is_json = re.match(r"(\s*(#|//).*\n)*\s*(\{|\[\s*[{\]])", text[:4096])
         rows = (documents if is_json else delimited).rows(table, text, set(map(plain, known)))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpusa.checks import Array
-from gpusa.readers.table import Table, plain
+from gpusa.readers.table import Kind, Table, plain
 from gpusa.readers.times import DATES, UNITS_MS, named_unit, read_times
 from gpusa.readers.traces import Trace, TraceFile
 
@@ -41,7 +41,8 @@ def read_log(
         if moment in names:
             times = read_times(table, name)
             return times.ms(_unit(table, name, times.unit or unit or clock)) - at
-        values = _sums(table, name) if plain(name) == "itls" else table.numbers(name, "clock")
+        kind: Kind = "limit" if named_unit(name) == "ms" else "clock"
+        values = _sums(table, name) if plain(name) == "itls" else table.numbers(name, kind)
         return np.array(values) * UNITS_MS[_unit(table, name, named_unit(name) or unit or fixed)]
 
     ttft, e2e = after_arrival("first", "ttft"), after_arrival("last", "e2e")

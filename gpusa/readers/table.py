@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -65,6 +66,8 @@ class Table:
 
     def numbers(self, name: str, kind: Kind, blank: float = math.nan) -> list[float]:
         cells, values = self.cells(name), []
+        if (unit := "".join(words(name)[-1:])) in ("ms", "s"):  # which a cell may repeat
+            cells = [c.strip().removesuffix(unit) if isinstance(c, str) else c for c in cells]
         decimal = _decimal_mark(cells)
         for (line, _), cell in zip(self.rows, cells, strict=True):
             try:
@@ -108,6 +111,7 @@ class Table:
 
 def _bare(cell: Any) -> str:
     text = str(cell).strip()
+    text = text if text.isascii() else unicodedata.normalize("NFKC", text)
     return text if text.isdigit() else _SPACED.sub("", text.lstrip("'").replace("\u2212", "-"))
 
 

@@ -54,6 +54,8 @@ class TraceFile:
     def lay_out(self, columns: Mapping[str, str]) -> None:
         """Find the columns, and drop the rows that are no request."""
         table, given = self.table, dict(columns)
+        if not table.columns:
+            raise ValueError(f"{table.path}: the file is empty")
         self._ignored = given.pop(IGNORE, "").split("+")
         self.layout = formats.find_layout(table, given)
         names = self.layout.columns
@@ -65,7 +67,8 @@ class TraceFile:
         self.lengths = np.stack((inputs, outputs))
         self._drop("failed (an error, or no tokens)", failed)
         self._drop("with an empty cell", np.isnan(self.lengths).any(0))
-        timed = np.array([not is_blank(cell) for cell in table.cells(names.get("time", "?"))])
+        cells = table.cells(names.get("time", "?"))
+        timed = np.array([not (is_blank(c) or str(c).strip().lower() == "nan") for c in cells])
         self._timed = "time" in names and timed.any()
         if self._timed:
             self._drop("with an empty cell", ~timed & (self._earlier_turns(timed) < 0))

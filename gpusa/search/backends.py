@@ -60,7 +60,8 @@ class Backend(NamedTuple):
         return fetched
 
     def energies(self, problem: Problem, plans: Tensor) -> Tensor:
-        return energy(*self.kernels.score(problem, plans), problem.weight)
+        met, total = self.kernels.score(problem, plans)
+        return energy(met, total, problem.weight)
 
     def fittest(self, problem: Problem, plans: Tensor, keep: int) -> Tensor:
         """The best of `plans` [P, C, N], chosen on the device."""

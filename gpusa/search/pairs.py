@@ -59,8 +59,7 @@ def share(sizes: Sizes, effort: Effort, backend: Backend) -> float:
         return 0.0
     rounds = _rounds(sizes, effort)
     hurried = np.interp(rounds, *HURRIED) * (sizes.jobs > BEAM_JOBS)
-    part = max(np.interp(batches, BATCHES, SHARES), hurried)
-    part = float(part) if backend.name == "cpu" else 1.0
+    part = float(max(np.interp(batches, BATCHES, SHARES), hurried) if backend.name == "cpu" else 1)
     return part * (part * rounds >= LEAST_ROUNDS)
 
 
@@ -123,7 +122,8 @@ def anneal(
 
 
 def _energy(problem: Problem, scores: Tensor) -> Tensor:
-    return energy(*scores.unbind(-1), problem.weight)
+    met, total = scores.unbind(-1)
+    return energy(met, total, problem.weight)
 
 
 def _best(problem: Problem, seats: Tensor, scores: Tensor, keep: int) -> tuple[Tensor, Tensor]:

@@ -100,19 +100,31 @@ def _starts(sizes: Sizes, effort: Effort, pairs_share: float, short: bool) -> bu
 @cache
 def prepare(backend: Backend) -> None:
     """Compile or load every kernel, once a process, so that no budget pays for it."""
-    jobs, terms = np.ones((1, 4, col.JOB_COLUMNS)), np.array([[4.0, 2, 0, 0, 0]])
-    problem = Problem(torch.from_numpy(jobs), torch.from_numpy(terms), 1.0)
-    every = builders.Starts(1, 1, builders.Beam(1, 1, 1))
-    plans = cpu.rank(problem, every.add_to(np.empty((1, 0, 4), np.int32), problem, 0.0), 2)[0]
+    prepare_starts_and_pairs(backend)
+    prepare_chains(backend)
+
+
+def prepare_starts_and_pairs(backend: Backend) -> None:
+    problem, plans = _tiny()
+    cpu.rank(problem, builders.Starts(1, 1, builders.Beam(1, 1, 1)).add_to(plans, problem, 0.0), 2)
     adapt(plans[0, 0].astype(np.int64), 2)
     sent, heat = backend.send(problem), backend.spread(np.ones((1, 1)), 2)
+    for width in backend.kernels.PAIR_WIDTHS:
+        seats = backend.spread(to_seats(plans, problem.terms.numpy(), 4, width + 1), 2)
+        shape = pairs.Shape(sweeps=1, reheats=1, reheated=2, rungs=2)
+        found = pairs.anneal(sent, pairs.Chains(seats, heat), Effort(0.0), backend, shape, 0)
+        from_seats(backend.fetch(found), 4)
 
+
+def prepare_chains(backend: Backend) -> None:
+    problem, plans = _tiny()
+    batch, heat = backend.spread(plans, 2), backend.spread(np.ones((1, 1)), 2)
     for width in backend.kernels.WIDTHS:
         shape = shapes.Shape(2, 0, 2, 2, stride=2, width=width, moves=0)
-        chains.anneal(sent, backend.spread(plans, 2), heat, Effort(0.0, 0), backend, shape, 0)
-    for width in backend.kernels.PAIR_WIDTHS:
-        seats = backend.spread(to_seats(plans, terms, 4, width + 1), 2)
-        found = pairs.anneal(
-            sent, pairs.Chains(seats, heat), Effort(0.0, 0), backend, pairs.Shape(1, 1, 2, 2), 0
-        )
-        from_seats(backend.fetch(found), 4)
+        chains.anneal(backend.send(problem), batch, heat, Effort(0.0), backend, shape, 0)
+
+
+def _tiny() -> tuple[Problem, Array]:
+    jobs, terms = np.ones((1, 4, col.JOB_COLUMNS)), np.array([[4.0, 2, 0, 0, 0]])
+    problem = Problem(torch.from_numpy(jobs), torch.from_numpy(terms), 1.0)
+    return problem, np.array([[[0, 0, 1, 1]]], np.int32)

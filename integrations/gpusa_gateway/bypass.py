@@ -24,7 +24,7 @@ class Bypass(asyncio.Protocol):
         chunked = response.headers.get("Transfer-Encoding") == "chunked"
         self._transport: Any = chunked and response.connection and response.connection.transport
         if self._transport:
-            self._inner = self._transport.get_protocol()
+            self._inner: Any = self._transport.get_protocol()
             self._transport.set_protocol(self)
 
     async def read(self, may_bypass: bool) -> bytes:
@@ -76,6 +76,6 @@ async def _resume(coroutine: Coroutine[Any, Any, None], awaited: Any) -> None:
     @types.coroutine
     def rest() -> Generator[Any, None, None]:
         yield awaited
-        yield from coroutine  # type: ignore[misc]
+        yield from coroutine
 
     await rest()

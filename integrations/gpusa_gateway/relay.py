@@ -183,6 +183,7 @@ class Relay:
             body, member.heard = await response.read(), time.monotonic()
             if ask:
                 self.stream.read(body)
+            self.stream.error_status = response.status  # whatever the body says
             if response.status >= 400:
                 self.stream.error = response.reason or "error"
             await self._begin(member, Reply.of(response, body, response.status), more=False)

@@ -70,7 +70,10 @@ def test_a_burst_that_meets_a_failing_backend_loses_nothing(start, stubs, post):
 
 
 @pytest.mark.parametrize("count", [1, 2])
-@pytest.mark.parametrize("fields, status", [({"prompt": "poison"}, 500), ({"max_tokens": 0}, 400)])
+@pytest.mark.parametrize(
+    "fields, status",
+    [({"prompt": "poison"}, 500), ({"max_tokens": 0}, 400), ({"prompt": "no key"}, 401)],
+)
 def test_a_requests_own_fault_ejects_nobody(start, post, caplog, count, fields, status):
     gateway = start(count)
     assert {post(gateway.port, **fields).getresponse().status for _ in range(8)} == {status}

@@ -69,10 +69,10 @@ def test_a_deadline_ends_the_sweep(backend):
     assert rounds == 0 and torch.equal(last, seats) and scores[0, 0, 1] > 0
 
 
-def test_a_shuffled_plan_is_put_in_order():
-    problem, seats = verify.sample_seats(1000, 16, 1)
-    scores = cpu.repartition(
-        problem, seats, torch.ones(1, 1).double(), Sweep(600, 0.0, 1.0, 0.0, 1)
-    )[1]
-    met, total = reference.score(problem, torch.arange(1000)[None, None] // 16)
+def test_it_improves_on_cost_order():
+    problem, batch = verify.sample(1000, 16, 1)[0], (torch.arange(1000) // 16).int()[None, None]
+    seats = torch.from_numpy(to_seats(batch.numpy(), problem.terms.numpy(), 66, 17))
+    sweep = Sweep(600, 0.0, 1.0, 0.0, 1)
+    scores = cpu.repartition(problem, seats, torch.ones(1, 1).double(), sweep)[1]
+    met, total = reference.score(problem, batch)
     assert scores[0, 0, 0] / scores[0, 0, 1] > 1.1 * met / total

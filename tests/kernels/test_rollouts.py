@@ -20,6 +20,7 @@ def test_numba_takes_the_references_steps(rows, seed, admit_only):
     "seed, admit_only, dtype",
     [(0, False, torch.float64), (5, True, torch.float64), (4, False, torch.float32)],
 )
+@pytest.mark.slow
 def test_triton_takes_the_references_steps(seed, admit_only, dtype):
     triton = pytest.importorskip("gpusa_kernels.triton")
     device = "cuda" if torch.cuda.is_available() else "cpu"

@@ -1,6 +1,8 @@
 """The Numba backend: the functions of `reference` and `windows`, on CPU tensors."""
 
 import time
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -27,6 +29,13 @@ WIDTHS = PAIR_WIDTHS = (4,)
 LANE_SECONDS, LANE_STEPS, LANE_JOBS, LANE_BUILDS, LANE_BEAMS = 4e-4, 10_000, 50_000, 500, 50
 LANE_HORIZONS = 8000
 JOBS_A_MOVE = 3  # a round of `repartition` takes as long as one move of `anneal` for so many jobs
+
+
+def missing_on_disk(kernel: Any) -> bool:
+    """Whether compiling this kernel in another process would spare this one the work."""
+    folder, source = kernel.stats.cache_path, kernel.py_func
+    name = f"{source.__module__.rpartition('.')[2]}.{source.__name__}-*.nbi"
+    return bool(folder) and not any(Path(folder).glob(name))
 
 
 def score(problem: Problem, batch: Tensor) -> tuple[Tensor, Tensor]:

@@ -71,6 +71,7 @@ monotonic: Callable[[], float] = intrinsic(_clock)  # `time.monotonic` for compi
 # Loops over unsigned bounds skip the check for negative indices, and so vectorise.
 unsigned: Callable[[Any], int] = cast(Any, np.uint32)
 signed: Callable[[Any], int] = cast(Any, np.int64)
+narrow: Callable[[Any], int] = cast(Any, np.int32)  # twice as many fit in a vector
 
 
 @inlined

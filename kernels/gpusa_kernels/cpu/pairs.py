@@ -6,7 +6,17 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from gpusa_kernels import moves
-from gpusa_kernels.cpu.jit import Array, compiled, hot, inlined, mix, monotonic, signed, unsigned
+from gpusa_kernels.cpu.jit import (
+    Array,
+    compiled,
+    hot,
+    inlined,
+    mix,
+    monotonic,
+    narrow,
+    signed,
+    unsigned,
+)
 from gpusa_kernels.cpu.scoring import cost, latest
 from gpusa_kernels.moves import LEVELS, MET_LEVELS
 from gpusa_kernels.problem import (
@@ -252,7 +262,7 @@ def _on_time(
     by_end = job[END_BY, k] - job[COST_SLOPE, k] * size
     slack = min(by_end, job[FIRST_BY, k] - job[FIRST_SLOPE, k] * size) - start
     fits = min(max(1 + (job[MAX_SIZE, k] - size) * steep, 0.0), 1.0) * (job[MIN_SIZE, k] <= size)
-    return np.int32(min(max(0.5 + slack * slope, 0.0), 1.0) * fits * levels + 0.5)
+    return narrow(min(max(0.5 + slack * slope, 0.0), 1.0) * fits * levels + 0.5)
 
 
 @inlined
@@ -267,7 +277,7 @@ def _best_cut(
     slopes = 1 / (prices.softness * starts[0] + 1), 1 / (prices.softness * starts[1] + 1)
     steep = 1 / (prices.size_softness * count + 1)
     noise, saving = prices.temperature / prices.quantum / 256, (rest - few) / prices.quantum
-    met, longest, mean_slope = np.int32(0), 0.0, 0.0
+    met, longest, mean_slope = narrow(0), 0.0, 0.0
     for k in range(unsigned(count)):
         longest = max(longest, job[COST, k] + job[COST_SLOPE, k] * rest)
         mean_slope += job[COST_SLOPE, k]
@@ -276,10 +286,10 @@ def _best_cut(
         early = _on_time(pool, k, few, starts[0], slopes[0], prices.met_levels, steep)
         late = _on_time(pool, k, rest, starts[1], slopes[1], prices.met_levels, steep)
         other = (job[COST_SLOPE, k] - mean_slope) * saving + noise * (
-            np.int32(pool.word[k] & 255) - 127.5
+            narrow(pool.word[k] & 255) - 127.5
         )
-        level = LEVELS / 2 + 0.5 + other + np.int32(early - late)
-        levels[k], met = np.int32(min(max(level, 1.0), LEVELS - 1.0)), np.int32(met + late)
+        level = LEVELS / 2 + 0.5 + other + narrow(early - late)
+        levels[k], met = narrow(min(max(level, 1.0), LEVELS - 1.0)), narrow(met + late)
 
     # The earlier batch's growth also delays whoever joins the later one.
     price_short = batches.behind[short] + (short < long) * (rest - batches.size[long])
@@ -322,9 +332,9 @@ def _deal(
     short, long, size = option
     levels, least, ties, step = pool.levels[number], 0, size, LEVELS // 2
     while step:
-        above = np.int32(0)
+        above = narrow(0)
         for k in range(unsigned(last + 1)):
-            above = np.int32(above + (levels[k] >= np.int32(least + step)))
+            above = narrow(above + (levels[k] >= narrow(least + step)))
         least, ties = (least + step, ties) if above >= size else (least, size - above)
         step //= 2
     one, two, taken = batches.seats[short], batches.seats[long], 0

@@ -71,7 +71,7 @@ def run(
         probe = sweep._replace(deadline=0.0, end=sweep.begin)
         launch(probe._replace(steps=1))  # which compiles it
         timing = _timed(
-            device, PROBE_STEPS * work, lambda: _train(probe, *[PROBE_STEPS] * 2, launch)
+            device, PROBE_STEPS * work, lambda: _train(probe, PROBE_STEPS, PROBE_STEPS, launch)
         )
         timing[1].synchronize()
         speeds[device, kernel], done = Speed(0.0, timing), PROBE_STEPS + 1

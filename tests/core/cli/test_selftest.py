@@ -1,10 +1,12 @@
 import json
 
+import pytest
 from gpusa_kernels import cpu
 
 from gpusa.search import backends
 
 
+@pytest.mark.slow
 def test_every_backend_passes(command):
     status, out, _ = command("selftest", "--json")
     results = {row["backend"]: row for row in json.loads(out)["backends"]}

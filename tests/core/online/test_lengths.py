@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+from gpusa_kernels.cpu.online.lengths import length_at
 
-from gpusa.online.lengths import Lengths, length_at
+from gpusa.online.lengths import Lengths
 from gpusa.online.options import Options
 from gpusa.online.sequence import SeqState
 

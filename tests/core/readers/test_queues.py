@@ -20,6 +20,9 @@ SAVED = {
         "cp1252"
     ),
     "grouped": CLEAN.replace("1200", '"1,200"').replace("30000.5", '"30,000.5"').encode(),
+    "fenced": f"```csv\n{CLEAN}```\n".encode(),
+    "units": CLEAN.replace("ms\n", "ms\n,tokens,tokens,ms\n").replace(".5", ".5 ms").encode(),
+    "wide digits": CLEAN.replace("0.5", "\uff10\uff0e\uff15").encode(),
     "json lines": LINES.encode("utf-8-sig"),
     "json array": ("[" + LINES.replace("}\n{", "},\n{") + "]").encode(),
 }

@@ -46,6 +46,7 @@ FORMATS = {
         0,
     ),
     "vidur": (VIDUR, 0),
+    "a time of NaN": (VIDUR + "\nNaN,5,5", 1),
     "decimal commas": ('Timestamp,Request tokens,Response tokens\n"1,25",100,7\n"2,75",200,8', 0),
     "llmservingsim": ("arrival_time_ns,input_toks,output_toks\n0,100,7\n1500000000,200,8", 0),
     "openai": (
