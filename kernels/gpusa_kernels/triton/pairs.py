@@ -11,7 +11,7 @@ from gpusa_kernels import moves, problem
 from gpusa_kernels.triton.jobs import load_jobs, mix, on_time
 
 BLOCKS = ((16, 8), (64, 8), (256, 8))  # (jobs in a pair, warps)
-TILE_JOBS = 1024
+TILE_JOBS = 512  # two for each thread; more would spill
 STATE_ROWS = 6
 
 _TILE_JOBS, _TILE = tl.constexpr(TILE_JOBS), tl.constexpr(64)  # the second, of batches
