@@ -2,9 +2,10 @@ import time
 
 import pytest
 import torch
+from gpusa_kernels.engine import MAX_STEPS, STEPS
 from gpusa_kernels.problem import Sweep
 
-from gpusa.search import backends, crossover, solve
+from gpusa.search import backends, crossover, solve, verify
 
 launches = pytest.importorskip("gpusa_kernels.triton.launches")
 CPU = torch.device("cpu")
@@ -19,6 +20,28 @@ def test_a_deadline_becomes_launches_of_a_millisecond_that_cool_in_turn(monkeypa
     assert [part.begin for part in parts] == pytest.approx([1 - k / 10 for k in range(10)])
     assert len({part.seed for part in parts}) == 10
     assert launches.run(CPU, "k", 4, Sweep(0, busy, 1.0, 0.0, 1), parts.append) == 0
+
+
+@pytest.mark.slow
+def test_rollouts_take_a_third_of_the_device_for_a_millisecond(monkeypatch):
+    from gpusa_kernels import triton
+
+    launched = []
+
+    class Kernel:
+        def __getitem__(self, grid):
+            def run(*arguments, **options):
+                arguments[4][:, STEPS] = arguments[-1]  # none ever finishes
+                launched.append((grid[0], *arguments[-2:]))
+
+            return run
+
+    monkeypatch.setattr(triton.rollouts, "rollout_kernel", Kernel())
+    monkeypatch.setattr(launches, "processors", lambda device: 8)
+    monkeypatch.setattr(launches, "speeds", {(CPU, ("rollout", 256)): launches.Speed(1.5e6)})
+    triton.rollout(*verify.sample_rollouts(20, 5, 2))
+    stops = 1500, 3000, MAX_STEPS
+    assert launched == [(*wave, stop) for wave in ((8, 0), (2, 8)) for stop in stops]
 
 
 @pytest.mark.slow

@@ -28,6 +28,7 @@ def test_triton_takes_the_references_steps(seed, admit_only, dtype):
     futures = Futures(*(t.to(device) for t in futures[:2]), futures.engine)
     got = triton.rollout(futures, Candidates(*(t.to(device) for t in candidates)), dtype)
     torch.testing.assert_close(got.cpu(), reference.rollout(*problem), rtol=1e-4, atol=1e-6)
+    assert got[..., col.STEPS].min() > triton.launches.LEAST_STEPS  # so that it has resumed
 
 
 @pytest.mark.parametrize("parameter", col.Rule._fields)

@@ -34,6 +34,6 @@ def test_no_whole_number_argument_is_a_reason_to_recompile():
     environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
     names = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
     assert names.split() == [
-        *("count", "padded", "chains", "steps", "seed", "rows", "present"),
+        *("count", "padded", "chains", "steps", "seed", "rows", "present", "first", "stop"),
         *("padded", "count", "width", "chains", "steps", "seed"),
     ]

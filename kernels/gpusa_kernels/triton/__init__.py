@@ -1,12 +1,14 @@
 """The Triton backend: the functions of `reference`, on GPU tensors."""
 
+import math
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from gpusa_kernels import problem as col
-from gpusa_kernels.engine import RESULTS, Candidates, Futures
+from gpusa_kernels.engine import MAX_STEPS, RESULTS, STEPS, Candidates, Futures
 from gpusa_kernels.problem import Problem, Sweep
 from gpusa_kernels.reference import layout, present, score
 from gpusa_kernels.rollouts import lay_out
@@ -18,6 +20,7 @@ __all__ = ["anneal", "evaluate", "repartition", "rollout", "score"]
 WIDTHS = tuple(block for block, _ in stepping.BLOCKS)
 ROLLOUT_WIDTHS = tuple(block for block, _ in rollouts.BLOCKS)
 PAIR_WIDTHS = tuple(block // 2 for block, _ in pairs.BLOCKS)
+ROLLOUT_SHARE = 1 / 3
 DRIFT_STEPS = 20_000  # after this many, a chain's float32 times are laid out afresh
 
 
@@ -80,11 +83,12 @@ def repartition(
     state = seats.new_empty(heat.numel(), pairs.STATE_ROWS, count, dtype=dtype)
     scores = state.new_empty(*heat.shape, 2)
     arrays = problem.jobs, problem.terms, heat.contiguous(), seats, state, scores
+    options = launches.options(warps, resident=1)
     sizes, grid = (problem.jobs.shape[1], count, width, chains), (heat.numel(),)
 
     def launch(part: Sweep) -> None:
         pairs.repartition_kernel[grid](
-            *arrays, *sizes, *_cooling(problem, part), block=block, num_warps=warps
+            *arrays, *sizes, *_cooling(problem, part), block=block, **options
         )
 
     tiles = -(-(count // 2 + 4) * block // pairs.TILE_JOBS) + (count / 512) ** 2  # and the ranking
@@ -98,22 +102,33 @@ def repartition(
 
 
 def rollout(futures: Futures, candidates: Candidates, dtype: torch.dtype = torch.float32) -> Tensor:
-    """In float32, a near tie may go the other way, and that rollout then takes its own course."""
+    """In float32, a near tie may go the other way, and that rollout then takes its own course.
+
+    Rollouts run beside a model, so a launch takes only `ROLLOUT_SHARE` of the device.
+    """
     requests, outputs, rules = lay_out(futures, candidates)
-    count, rows = outputs.shape
+    (count, rows), device = outputs.shape, outputs.device
     block, warps = next(shape for shape in rollouts.BLOCKS if shape[0] >= rows)
-    results = outputs.new_empty(count, RESULTS, dtype=dtype)
-    with _current(outputs.device):
-        rollouts.rollout_kernel[(count,)](
-            *(tensor.to(dtype).contiguous() for tensor in (requests.mT, outputs, rules)),
-            results.new_tensor(futures.engine),
-            results,
-            rows,
-            candidates.keys.shape[1],
-            block=block,
-            num_warps=warps,
+    states = outputs.new_zeros(count, rollouts.STATE, dtype=dtype)
+    arrays = [tensor.to(dtype).contiguous() for tensor in (requests.mT, outputs, rules)]
+    arrays += states.new_tensor(futures.engine), states
+    options = launches.options(warps, rollouts.RESIDENT[block])
+    wave = math.ceil(ROLLOUT_SHARE * rollouts.RESIDENT[block] * launches.processors(device))
+
+    def launch(first: int, stop: int) -> None:
+        rollouts.rollout_kernel[(min(wave, count - first),)](
+            *arrays, rows, candidates.keys.shape[1], first, stop, block=block, **options
         )
-    return results.double().view(len(candidates.rules), -1, RESULTS)
+
+    with _current(device):
+        part = launches.steps_a_launch(device, ("rollout", block), partial(launch, 0))
+        for first in range(0, count, wave):
+            for stop in range(part, MAX_STEPS, part):
+                launch(first, stop)
+                if device.type == "cpu" and states[first : first + wave, STEPS].max() < stop:
+                    break  # a GPU is not waited for, and its idle launches cost little
+            launch(first, MAX_STEPS)
+    return states[:, :RESULTS].double().reshape(len(candidates.rules), -1, RESULTS)
 
 
 def _turns(heat: Tensor, resident: int) -> int:

@@ -14,7 +14,9 @@ import torch
 from gpusa_kernels.problem import Sweep
 
 LAUNCH_SECONDS = 1e-3  # so that other work on the device never waits long
+REGISTERS = 65_536  # of an NVIDIA multiprocessor
 PROBE_STEPS = 4
+LEAST_STEPS = 32  # in a launch of a kernel that resumes, and in the probe that times it
 FIXED_LAUNCH_WORK = 1000  # with no deadline, launches may not depend on the device's speed
 
 
@@ -55,6 +57,12 @@ def processors(device: torch.device) -> int:
     return torch.cuda.get_device_properties(device).multi_processor_count if cuda else 1
 
 
+def options(warps: int, resident: int, nvidia: bool = not torch.version.hip) -> dict[str, int]:
+    """For `resident` programs on a multiprocessor. Unless told that, ptxas spills to fit more."""
+    registers = min(REGISTERS // (32 * warps * resident) // 8 * 8, 255)
+    return {"num_warps": warps} | ({"maxnreg": registers} if nvidia else {})
+
+
 def run(
     device: torch.device,
     kernel: Hashable,
@@ -84,6 +92,16 @@ def run(
     timing = _timed(device, steps * work, lambda: _train(sweep, steps, part, launch))
     speed.timing, _busy_until[device] = speed.timing or timing, sweep.deadline
     return done + steps
+
+
+def steps_a_launch(device: torch.device, kernel: Hashable, run_to: Callable[[int], None]) -> int:
+    """For a kernel that can resume: `run_to(n)` takes it on to its nth step."""
+    if (device, kernel) not in speeds:
+        run_to(0)  # which compiles it
+        timing = _timed(device, LEAST_STEPS, lambda: run_to(LEAST_STEPS))
+        timing[1].synchronize()
+        speeds[device, kernel] = Speed(0.0, timing)
+    return max(int(speeds[device, kernel].now() * LAUNCH_SECONDS), LEAST_STEPS)
 
 
 def finished(device: torch.device) -> None:

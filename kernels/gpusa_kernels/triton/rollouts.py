@@ -1,4 +1,7 @@
-"""Rollouts: one program for each (candidate, sample), and one element for each request."""
+"""Rollouts: one program for each (candidate, sample), and one element for each request.
+
+A launch stops after a given number of decisions and stores its state, and the next goes on from it.
+"""
 
 import triton
 import triton.language as tl
@@ -25,10 +28,15 @@ from gpusa_kernels.triton.rule import (
 )
 
 BLOCKS = (256, 4), (512, 8), (col.MAX_ROWS, 8)  # (requests, warps)
+RESIDENT = {256: 3, 512: 1, col.MAX_ROWS: 1}  # programs that fit in a multiprocessor's registers
+STATE = col.RESULTS + 1  # a rollout's result so far, and its clock
 
-ADMITTED, MAX_STEPS, COLUMNS, RESULTS = map(
-    tl.constexpr, (col.ADMITTED, col.MAX_STEPS, col.COLUMNS, col.RESULTS)
+ADMITTED, MAX_STEPS, COLUMNS, _STATE = map(
+    tl.constexpr, (col.ADMITTED, col.MAX_STEPS, col.COLUMNS, STATE)
 )
+_FIRST_TOKEN, _LEFT, _STANDING = map(tl.constexpr, (col.FIRST_TOKEN, col.LEFT, col.STANDING))
+# Between launches, the column RESIDENT holds these too.
+_MOVED, _FINISHED = tl.constexpr(2), tl.constexpr(4)
 MARGIN_TOKENS, TIE = tl.constexpr(col.MARGIN_TOKENS), tl.constexpr(col.TIE)
 CONSTANTS, PARAMETERS = tl.constexpr(len(Engine._fields)), tl.constexpr(len(Rule._fields))
 
@@ -41,25 +49,35 @@ def _load(at: tl.tensor, stride: tl.tensor, number: tl.constexpr) -> tl.tuple:
     return values
 
 
-@triton.jit(do_not_specialize=["rows", "present"])
+@triton.jit
+def _store(at: tl.tensor, stride: tl.tensor, values: tl.tuple, mask: tl.tensor) -> None:
+    for k in tl.static_range(len(values)):
+        tl.store(at + k * stride, values[k], mask)
+
+
+@triton.jit(do_not_specialize=["rows", "present", "first", "stop"])
 def rollout_kernel(
     requests: tl.tensor,  # [B, COLUMNS, rows], in the order of `lay_out`
     outputs: tl.tensor,  # [B, rows]
     rules: tl.tensor,  # [B, PARAMETERS]
     constants: tl.tensor,  # an Engine
-    results: tl.tensor,  # [B, RESULTS]
+    states: tl.tensor,  # [B, STATE], zeros at first
     rows: tl.int32,
     present: tl.int32,
+    first: tl.int32,  # rollout of this launch
+    stop: tl.int32,  # decisions, counted from the rollout's start
     block: tl.constexpr,
 ) -> None:
-    program, lane = tl.program_id(0).to(tl.int64), tl.arange(0, block)
+    program, lane = tl.program_id(0).to(tl.int64) + first, tl.arange(0, block)
     engine = Engine(*_load(constants, 1, CONSTANTS))
     rule = Rule(*_load(rules + program * PARAMETERS, 1, PARAMETERS))
-    unfinished, row = lane < rows, tl.minimum(lane, rows - 1)
+    row = tl.minimum(lane, rows - 1)
     columns = _load(requests + program * COLUMNS * rows + row, rows, COLUMNS)
     arrived, first_token, last_token, e2e, ttft, tpot, inputs, left, made = columns[:9]
     resident, shared, short, mean, long, priority, standing, key = columns[9:]
-    output, resident = tl.load(outputs + program * rows + row), unfinished & (resident > 0)
+    output, flags = tl.load(outputs + program * rows + row), resident.to(tl.int32)
+    unfinished = (lane < rows) & (flags < _FINISHED)
+    resident, moved = unfinished & (flags & 1 > 0), flags & _MOVED > 0
 
     held = inputs + mean / 2
     each = engine.per_context * held + engine.per_decode
@@ -68,10 +86,10 @@ def rollout_kernel(
     borrowed, cost = rule.borrow * short, rule.decode_weight * mean * each
     t = Terms(lane, arrived, e2e, ttft, tpot, shared, priority, borrowed, long, cost, due_after)
 
-    now, moved = tl.zeros((), arrived.dtype), lane < 0
-    latency, left_ms, prefilled_at = now, now, now
-    met, left_over, decisions, going = 0, 0, 0, rows
-    while (going > 0) & (decisions < MAX_STEPS):
+    state = _load(states + program * _STATE, 1, _STATE)
+    met, latency, left_over, left_ms, prefilled_at, decisions, now = state
+    going = count(unfinished)
+    while (going > 0) & (decisions < stop):
         now = tl.maximum(now, least(arrived, unfinished))
         here, context = unfinished & (arrived <= now), inputs + made
         resident, left, standing, key = evict(t, engine, resident, context, left, standing, key)
@@ -142,7 +160,13 @@ def rollout_kernel(
         unfinished, resident = unfinished & ~done, resident & ~done
         going, decisions = going - ending, decisions + 1
 
-    latency += total(tl.maximum(now - arrived, 0), unfinished)
-    values = met, latency, left_over, left_ms, prefilled_at, decisions
-    for k in tl.static_range(RESULTS):
-        tl.store(results + program * RESULTS + k, values[k])
+    if stop == MAX_STEPS:
+        latency += total(tl.maximum(now - arrived, 0), unfinished)
+    tl.debug_barrier()  # every warp has read the state
+    state = met, latency, left_over, left_ms, prefilled_at, decisions, now
+    _store(states + program * _STATE, 1, state, None)
+    flags = resident.to(tl.int32) + moved * _MOVED + (~unfinished) * _FINISHED
+    table, inside = requests + program * COLUMNS * rows + row, lane < rows
+    _store(table + _FIRST_TOKEN * rows, rows, (first_token, last_token), inside)
+    _store(table + _LEFT * rows, rows, (left, made, flags), inside)
+    _store(table + _STANDING * rows, rows, (standing, key), inside)

@@ -9,7 +9,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from gpusa_kernels.triton import pairs, rollouts, scoring, stepping
+from gpusa_kernels.triton import launches, pairs, rollouts, scoring, stepping
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -34,7 +34,7 @@ def compile_all(target: str) -> list[Usage]:
     usages += [_compile(stepping.anneal_kernel, types, *shape, target) for shape in stepping.BLOCKS]
     types = [*["*fp64"] * 3, "*i32", *["*fp32"] * 2, *["i32"] * 6, *["fp32"] * 3]
     usages += [_compile(pairs.repartition_kernel, types, *shape, target) for shape in pairs.BLOCKS]
-    types = [*["*fp32"] * 5, "i32", "i32"]
+    types = [*["*fp32"] * 5, *["i32"] * 4]
     return usages + [
         _compile(rollouts.rollout_kernel, types, *shape, target) for shape in rollouts.BLOCKS
     ]
@@ -44,7 +44,11 @@ def _compile(kernel: Any, types: list[str], width: int, warps: int, target: str)
     signature = dict(zip(kernel.arg_names, [*types, "constexpr"], strict=True))
     aligned = {(k,): [["tt.divisibility", 16]] for k, name in enumerate(types) if name[0] == "*"}
     source = ASTSource(kernel, signature, {kernel.arg_names[-1]: width}, aligned)
-    assembly = triton.compile(source, target=TARGETS[target], options={"num_warps": warps}).asm
+    options = {"num_warps": warps}
+    if kernel in (pairs.repartition_kernel, rollouts.rollout_kernel):
+        resident = rollouts.RESIDENT[width] if kernel is rollouts.rollout_kernel else 1
+        options = launches.options(warps, resident, TARGETS[target].backend == "cuda")
+    assembly = triton.compile(source, target=TARGETS[target], options=options).asm
     figures = _nvidia(assembly["cubin"]) if "cubin" in assembly else _amd(assembly["amdgcn"])
     return Usage(f"{kernel.__name__}[{width}]", target, *figures)
 
