@@ -10,6 +10,7 @@ from gpusa_kernels import engine as col
 from gpusa_kernels.cpu import batch as batches
 from gpusa_kernels.cpu.batch import CHUNKED, EVICTED, PROMPTS, STREAMS
 from gpusa_kernels.cpu.online import books
+from gpusa_kernels.cpu.online.guard import Guard
 from gpusa_kernels.engine import HOPEFUL, NEVER, RELEGATED, Engine, Rule
 
 from gpusa.checks import Array
@@ -50,7 +51,7 @@ class Dispatcher:
     ) -> None:
         self.capacity, self.lengths, self.timing = capacity, lengths, timing
         self.books = books.empty()
-        self.guard = books.Guard(float(options.max_wait_ms), float(options.overdue_share))
+        self.guard = Guard(float(options.max_wait_ms), float(options.overdue_share))
         self.next_plan_ms = -math.inf
         self._max_pause_ms, self._kv_tokens, self._max_chunk = options.max_pause_ms, NEVER, NEVER
         self._seqs: dict[int, SeqState] = {}  # by row

@@ -87,7 +87,7 @@ def _play(
             coming += 1
             if coming == len(table):
                 rule = Rule(*rule[:_LEAST], 0.0, *rule[_AFTER_LEAST:])  # type: ignore[call-arg]
-        decodes, tokens = decide(batch, engine, rule, now)
+        decodes, tokens = decide(batch, engine, rule, now, 0.0)
         steps = 1.0
         if not batch.sizes[PROMPTS]:
             until = table[coming, ARRIVED] if coming < len(table) else NEVER

@@ -79,8 +79,13 @@ class Pace(NamedTuple):
 
 
 @hot
-def decide(batch: Batch, engine: Engine, rule: Rule, now: float) -> tuple[float, float]:
-    """Fills EVICTED, PAUSED and CHUNKED. Returns (decodes, their context)."""
+def decide(
+    batch: Batch, engine: Engine, rule: Rule, now: float, deferred_ms: float
+) -> tuple[float, float]:
+    """Fills EVICTED, PAUSED and CHUNKED. Returns (decodes, their context).
+
+    `deferred_ms` of the urgent prefill will give way before it has run; in a rollout, none does.
+    """
     batch.sizes[EVICTED] = batch.sizes[CHUNKED] = 0
     load = load_of(batch, engine)
     while load.held > engine.kv_tokens and load.residents > 1:
@@ -91,7 +96,7 @@ def decide(batch: Batch, engine: Engine, rule: Rule, now: float) -> tuple[float,
     pace = _pace(batch, engine, rule, load, now)
     if batch.sizes[PROMPTS]:
         _move_up(batch, engine, rule)
-        _relegate(batch, engine, rule, load, pace, now)
+        _relegate(batch, engine, rule, load.urgent_ms - deferred_ms, pace, now)
         _chunk(batch, engine, rule, load, pace, now)
     return pace.decodes, pace.context
 
@@ -214,13 +219,15 @@ def _move_up(batch: Batch, engine: Engine, rule: Rule) -> None:
 
 
 @inlined
-def _relegate(batch: Batch, engine: Engine, rule: Rule, load: Load, pace: Pace, now: float) -> None:
+def _relegate(
+    batch: Batch, engine: Engine, rule: Rule, ahead: float, pace: Pace, now: float
+) -> None:
     """Give up one prompt, if any would be late: itself if it is past saving, or else the
-    costliest up to it, as in Moore and Hodgson's rule."""
+    costliest up to it, as in Moore and Hodgson's rule. `ahead` ms of prefill go before all."""
     decoding = decode_ms(engine, pace.decodes, pace.context)
     share = min(rule.optimism * max(1 - decoding / pace.tpot_ms, LEAST_SHARE), 1.0)
     start = now + decoding + _extra_ms(engine) + engine.margin_ms
-    ahead, costliest, most = load.urgent_ms, -1, -NEVER
+    costliest, most = -1, -NEVER
     for row in members(batch, PROMPTS):
         request = batch.table[row]
         if request[STANDING] != HOPEFUL:

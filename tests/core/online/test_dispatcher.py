@@ -33,7 +33,7 @@ def arrive(dispatcher, input_len, at=0.0, hint=10, **slo):
 def run(dispatcher, seq, prefilled=None, generated=1, first=0.0):
     seq.resident, seq.generated, seq.first_token_ms = True, generated, first
     seq.prefilled = seq.input_len + generated if prefilled is None else prefilled
-    dispatcher.update([seq], first)
+    dispatcher.update([seq], first or 0.0)
     return seq
 
 
@@ -104,19 +104,52 @@ def test_a_prompt_may_wait_briefly_to_share_a_prefills_fixed_cost(model, hold, n
     assert bool(dispatcher.decide(now).chunks) != held
 
 
-@pytest.mark.parametrize("tokens, turns", [(2000, [10, 19]), (100_000, [10])])
-def test_a_very_long_overdue_prompt_counts_as_many_admissions(tokens, turns):
+def overdue_chunks(tokens, rounds, evict_after=None):
+    """(round, which, chunk) for two hopeless old prompts, while fresh ones come one a round."""
     dispatcher, served = make(), []
+    for _ in range(100):
+        dispatcher.withdraw(arrive(dispatcher, 9000))
     old = [arrive(dispatcher, tokens, at=-2e5 + k, ttft_ms=1) for k in range(2)]
     dispatcher.decide(0), dispatcher.decide(0)  # each relegates one
-    for turn in range(25):
+    for turn in range(rounds):
         fresh = arrive(dispatcher, 9000, ttft_ms=5000)
-        chunks = dispatcher.decide(0).chunks
-        if (first := next(iter(chunks))) in old:
-            served.append(turn)
-            dispatcher.finish(run(dispatcher, first), 0)
+        while (step := next(iter(dispatcher.decide(0).chunks.items()), [None]))[0] in old:
+            seq, done = step[0], step[0].prefilled + step[1]
+            served.append((turn, old.index(seq), step[1]))
+            if done == tokens:
+                dispatcher.finish(run(dispatcher, seq), 0)
+            else:
+                run(dispatcher, seq, prefilled=done, generated=0, first=None)
+        if turn == evict_after:
+            old[0].resident, old[0].prefilled = False, 0
+            dispatcher.update(old[:1], 0)
         dispatcher.finish(run(dispatcher, fresh), 0)
-    assert served == turns
+    return served
+
+
+def test_short_overdue_prompts_get_a_tenth_of_the_admissions():
+    assert overdue_chunks(2000, 25) == [(10, 0, 2000), (19, 1, 2000)]
+
+
+def test_a_very_long_overdue_prompt_is_served_in_turns_of_the_usual_size():
+    served = overdue_chunks(100_000, 200)
+    by_turn = np.bincount([turn for turn, _, _ in served], [chunk for _, _, chunk in served])
+    assert sum(chunk for _, which, chunk in served if which == 0) == 100_000
+    assert by_turn.max() < 40_000 and np.count_nonzero(by_turn) > 5
+
+
+def test_once_evicted_between_turns_it_goes_in_one():
+    served = overdue_chunks(100_000, 40, evict_after=12)
+    later = [(turn, chunk) for turn, which, chunk in served if turn > 12 and which == 0]
+    assert len({turn for turn, _ in later}) == 1 and sum(chunk for _, chunk in later) == 100_000
+
+
+def test_spare_time_goes_to_the_overdue_before_cheaper_relegated_prompts():
+    dispatcher = make()
+    old, cheap = (arrive(dispatcher, n, at, ttft_ms=1) for n, at in ((3000, -2e5), (50, -1e3)))
+    for _ in range(3):  # each relegates one
+        chunks = dispatcher.decide(0).chunks
+    assert list(chunks) == [old, cheap]
 
 
 def test_a_plans_order_holds_and_arrivals_fall_in_between():

@@ -8,21 +8,20 @@ import numpy as np
 from gpusa_kernels import engine as col
 from gpusa_kernels.cpu import batch as batches
 from gpusa_kernels.cpu import rule as rules
-from gpusa_kernels.cpu.batch import ADMISSIONS, PROMPTS, STREAMS, Batch, members
-from gpusa_kernels.cpu.jit import Array, hot, inlined
+from gpusa_kernels.cpu.batch import PROMPTS, STREAMS, Batch
+from gpusa_kernels.cpu.jit import Array, hot
+from gpusa_kernels.cpu.online.guard import ACCOUNT, Guard, deferred_ms, enforce, release
 from gpusa_kernels.cpu.online.lengths import length_at, outlook
-from gpusa_kernels.engine import HOPEFUL, NEVER, URGENT, Engine, Rule
+from gpusa_kernels.engine import HOPEFUL, NEVER, Engine, Rule
 
 # More columns of the table. LENGTHS is a row of `Lengths.quantiles`, and a HINT of 0 is none.
 # SERIAL counts arrivals, and tells a request from the next one to use its row.
 LENGTHS, HINT, CAP, SERIAL = range(batches.WIDTH, batches.WIDTH + 4)
 WIDTH = batches.WIDTH + 4
 
-# Places in `Books.totals`. CREDIT is the admissions owed to overdue requests.
-FREE_ROWS, ARRIVALS, CHANGES, CREDIT, MET, LATENCY_MS = range(6)
+FREE_ROWS, ARRIVALS, CHANGES, MET, LATENCY_MS = range(5)  # places in `Books.totals`
 
 RECENT = 1024  # arrivals remembered, to forecast from
-LONG_PREFILL_MS = 1000.0
 FORGETTING = 1 - 1 / 2000  # of the met count and summed latency, at each finish
 
 
@@ -31,19 +30,12 @@ class Books(NamedTuple):
     free_rows: Array  # a stack
     recent: Array  # [RECENT, WIDTH], a ring of requests as they arrived
     totals: Array
-
-
-class Guard(NamedTuple):
-    """Against starvation."""
-
-    max_wait_ms: float
-    overdue_share: float
+    account: Array  # the guard's
 
 
 def empty() -> Books:
-    return Books(
-        batches.empty(0, WIDTH), np.zeros(0, np.int64), np.zeros((RECENT, WIDTH)), np.zeros(6)
-    )
+    rows, recent = np.zeros(0, np.int64), np.zeros((RECENT, WIDTH))
+    return Books(batches.empty(0, WIDTH), rows, recent, np.zeros(5), np.zeros(ACCOUNT))
 
 
 def grown(books: Books) -> Books:
@@ -95,6 +87,7 @@ def leave(books: Books, row: int, met: bool, latency_ms: float) -> None:
     """Free the row of a request that is in no list. A negative latency is not recorded."""
     totals = books.totals
     books.free_rows[int(totals[FREE_ROWS])], books.batch.table[row, SERIAL] = row, -1
+    release(books.account, row)
     totals[FREE_ROWS] += 1
     totals[CHANGES] += 1
     if latency_ms >= 0:
@@ -107,39 +100,11 @@ def decide(
     books: Books, engine: Engine, rule: Rule, guard: Guard, now: float
 ) -> tuple[float, float]:
     """The step rule, behind the starvation guard. Returns (decodes, their context)."""
-    batch, totals, share = books.batch, books.totals, guard.overdue_share
-    oldest = _oldest_overdue(batch, now - guard.max_wait_ms)
-    earned, batch.sizes[ADMISSIONS] = share * batch.sizes[ADMISSIONS], 0
-    totals[CREDIT] = totals[CREDIT] + earned if oldest >= 0 else np.floor(share)
-    while oldest >= 0 and totals[CREDIT] > 1 - 1e-9:
-        batches.requeue(batch, oldest, URGENT, col.AGEING * batch.table[oldest, col.ARRIVED])
-        totals[CREDIT] -= (1 - share) * _admissions_worth(books, engine, batch.table[oldest])
-        oldest = _oldest_overdue(batch, now - guard.max_wait_ms)
-    return rules.decide(batch, engine, rule, now)
-
-
-@inlined
-def _admissions_worth(books: Books, engine: Engine, request: Array) -> float:
-    """A very long prompt counts as many, or a tenth of the admissions could be most of the time."""
-    own = batches.chunk_ms(engine, request, request[col.LEFT])
-    if own <= LONG_PREFILL_MS:
-        return 1.0
-    recent, usual = books.recent[: int(books.totals[ARRIVALS])], 0.0
-    for arrival in recent:
-        usual += batches.chunk_ms(engine, arrival, arrival[col.LEFT]) / len(recent)
-    return max(own / usual, 1.0)
-
-
-@inlined
-def _oldest_overdue(batch: Batch, before_ms: float) -> int:
-    """Of the top priority, and not yet urgent; -1 if there is none."""
-    table, prompts, oldest = batch.table, members(batch, PROMPTS), -1
-    for row in prompts:
-        if table[row, col.PRIORITY] > table[prompts[0], col.PRIORITY]:
-            break
-        if table[row, col.ARRIVED] < before_ms and table[row, col.STANDING] >= HOPEFUL:
-            oldest, before_ms = int(row), table[row, col.ARRIVED]
-    return oldest
+    recent = books.recent[: int(books.totals[ARRIVALS])]
+    enforce(guard, books.account, books.batch, engine, recent, now)
+    return rules.decide(
+        books.batch, engine, rule, now, deferred_ms(books.account, books.batch, engine)
+    )
 
 
 @hot

@@ -7,7 +7,8 @@ from gpusa_kernels.cpu import batch as batches
 from gpusa_kernels.cpu.batch import CHUNKED, EVICTED, FINISHED, PROMPTS, STREAMS, Batch, members
 from gpusa_kernels.cpu.jit import Array, hot, inlined
 from gpusa_kernels.cpu.online import books as keeping
-from gpusa_kernels.cpu.online.books import Books, Guard
+from gpusa_kernels.cpu.online.books import Books
+from gpusa_kernels.cpu.online.guard import Guard
 from gpusa_kernels.cpu.simulator import prefixes, rivals
 from gpusa_kernels.cpu.simulator.rivals import ANNEAL, CLASSIC, Rival
 from gpusa_kernels.engine import Engine, Rule
