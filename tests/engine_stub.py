@@ -11,7 +11,8 @@ from servers import free_port
 
 class Stub:
     """Streams `max_tokens` events. A prompt that starts with "hold" stops after the first until
-    `release` is set, one with "mute" before it, and one with "poison" gets a 500."""
+    `release` is set, one with "mute" before it, and one with "linger" after the last. One with
+    "poison" gets a 500."""
 
     def __init__(self):
         self.port, self.seen, self.others, self.active = free_port(), [], [], 0
@@ -125,6 +126,7 @@ class Stub:
         for event in (rest[0].removeprefix(b"data: "), *rest[1:]):
             await asyncio.sleep(self.token_seconds)
             await response.write(event)
+        await wait_if("linger")
         return response
 
 

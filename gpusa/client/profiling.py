@@ -153,6 +153,11 @@ def _riding_ms(model: LatencyModel, steps: _Steps) -> Array:
 
 
 def _fit(steps: _Steps) -> LatencyModel:
+    if len(steps.decodes) >= 4 and (steps.decodes > 1).sum() < 2:
+        raise ValueError(
+            "the server hardly ever decoded two requests together, so the cost of a batch is "
+            "unknown; raise --output-len or --batch-sizes"
+        )
     decoding = LatencyModel.fit(steps.decodes, steps.decode_len, 1, 0, steps.decode_ms)
     alone = np.maximum(steps.prefill_ms - _riding_ms(decoding, steps), 0)
     prefilling = LatencyModel.fit(steps.prompts, steps.prompt_len, 1, alone, 0)

@@ -123,6 +123,10 @@ class Relay:
             self.waiting, self.stream = False, Stream()
             if (complete := await self._attempt(member, key, ask)) and self._shows_health:
                 member.succeeded()
+        except asyncio.CancelledError:  # a client may hang up as soon as it has the last event
+            self.stream.close()
+            complete = self._started and self.stream.finished and not self.stream.error
+            raise
         except StationLost:
             await self._move()
         except UNSENT:

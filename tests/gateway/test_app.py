@@ -103,6 +103,16 @@ def test_a_disconnect_cancels_waiting_and_running(start, stubs, post, stream):
     assert gateway.metric("gpusa_requests_total", 'outcome="aborted"') == 2
 
 
+def test_a_client_that_hangs_up_on_the_last_event_was_served(start, stubs, post):
+    gateway = start()
+    connection = post(gateway.port, "linger")
+    response = connection.getresponse()
+    assert response.read(len(WHOLE)) == WHOLE
+    response.close(), connection.close()
+    wait_for(lambda: gateway.metric("gpusa_requests_total"))
+    assert gateway.metric("gpusa_requests_total", 'outcome="met"') == 1
+
+
 def test_shutdown_drains(start, stubs, post):
     gateway = start()
     running, waiting = post(gateway.port, "hold").getresponse(), post(gateway.port)

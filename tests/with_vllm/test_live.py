@@ -140,14 +140,13 @@ def test_structured_output_under_load(client):
 
 
 def test_profile(server, command, tmp_path):
-    grid = "--batch-sizes", "1,4", "--lengths", "32,800", "--output-len", 8, "--repeats", 1
-    status, out, _ = command(
+    grid = "--batch-sizes", "1,4", "--lengths", "32,800", "--output-len", 64, "--repeats", 1
+    status, out, err = command(
         "profile", server.url, "--api-key", "secret", *grid, "--out", tmp_path / "m.json", "--json"
     )
+    assert status == 0, err
     model = LatencyModel.load(tmp_path / "m.json")
-    assert (
-        status == 0 and json.loads(out)["failed"] == 0 and json.loads(out)["held_out_points"] == 1
-    )
+    assert json.loads(out)["failed"] == 0 and json.loads(out)["held_out_points"] == 1
     assert model.prefill_ms(4, 800) > model.prefill_ms(1, 32) > 0
     status, _, err = command(
         "profile", server.url, "--api-key", "wrong", "--out", tmp_path / "m.json"

@@ -64,3 +64,9 @@ def test_finds_the_time_of_a_step_however_the_engine_cuts_a_batch(model, engine)
         assert step.ms(found) == pytest.approx(step.ms(model), rel=0.05)
     assert max(quality["prefill_error"], quality["decode_error"]) < 0.05
     assert next(advanced) == quality["points"] + quality["held_out_points"] == 18
+
+
+def test_says_so_when_no_two_requests_decode_together(model):
+    engine, grid = ChunkingEngine(model, 2048, slots=1), profiling.points((1, 4), (64, 512))
+    with pytest.raises(ValueError, match="raise --output-len"):
+        asyncio.run(profiling.profile(engine, *grid, 8, 1))
