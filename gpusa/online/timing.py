@@ -62,6 +62,10 @@ class Timing:
         self._least_margin_ms = LEAST_MARGIN_MS + delivery_ms
         self.margin_ms = self._least_margin_ms  # by which tokens may come later than planned
         self._steps = np.zeros((2, MEMORY, TERMS + 1))  # [has a prefill, step, features and ms]
+        self.forget()
+
+    def forget(self) -> None:
+        """The steps observed so far no longer count. The model stays until the next fit."""
         self._counts = [0, 0]
         self._seen = self._fitted = 0.0  # steps in all, and at the last fit
 

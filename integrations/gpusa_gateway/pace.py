@@ -1,10 +1,14 @@
 """Infer an engine's steps from the token streams and the whole replies that it sends."""
 
+import math
 from typing import NamedTuple
 
 from gpusa.online import SeqState, Step, Timing
 
-WINDOW_STEPS = 4
+WINDOW_STEPS = 8
+LATE_STEPS = 8  # a stream that falls this far behind is not decoding
+EVENTS_REMEMBERED = 2000
+SURPRISE = 1.3  # a factor
 
 
 class Traffic(NamedTuple):
@@ -26,43 +30,59 @@ class Pace:
 
     def __init__(self, timing: Timing, token_budget: int) -> None:
         self._timing, self._token_budget = timing, token_budget
+        self.tokens_an_event = 1.0  # more with a stream interval
+        self._assumed = 1.0  # the same, when the steps that are remembered began
+        self._step = self._events = 0.0
+        self._streams: dict[SeqState, float] = {}  # the step by which each should be heard again
         self.restart(0.0)
 
     def restart(self, now_ms: float) -> None:
-        self._began_ms, self._tokens, self._attended = now_ms, 0.0, 0.0
-        self._bursts, self._burst_at = 0, 0.0  # steps with first tokens; `_tokens` at the last
-        self._streams: set[SeqState] = set()
+        self._began_ms, self._began_step, self._attended = now_ms, self._step, 0.0
+        self._bursts, self._burst_step = 0, -1.0  # steps with first tokens, and the last of them
         self._prompts: list[int] = []
 
     def token(
         self, seq: SeqState, count: float, first: bool, prefilling: bool, now_ms: float
     ) -> None:
-        """`prefilling` says whether any prompt is still in flight."""
+        """`count` tokens have come. `prefilling` says whether any prompt is still in flight."""
+        self._streams[seq] = self._step + count + LATE_STEPS
         if first:
             self._prompts.append(left := max(seq.input_len - seq.prefilled, 1))
             self._attended += left * (seq.input_len - left / 2)
-            stepped = self._streams and self._tokens - self._burst_at >= len(self._streams)
-            if stepped or not self._bursts:
-                self._bursts += 1
-            self._burst_at = self._tokens
+            self._bursts += self._step - self._burst_step > 0.5
+            self._burst_step = self._step
         else:
-            self._streams.add(seq)
-            self._tokens += count
-        decoded = self._tokens / max(len(self._streams), 1)
-        enough = decoded >= WINDOW_STEPS
+            self._step += count / len(self._streams)
+        enough = self._step - self._began_step >= WINDOW_STEPS
         if (enough or not prefilling) if first else (enough and not prefilling):
-            prompt = sum(self._prompts)
-            least = max(-(-prompt // self._token_budget), 1)
-            steps = max(decoded, least)
-            # A sliver of a step that only decoded would be blamed for all of the window's noise.
-            plain = steps - max(self._bursts, least)
-            prefill_steps = steps - plain if plain >= 1 else steps
-            context = sum(t.input_len + t.generated for t in self._streams)
-            prefills = max(round(len(self._prompts) / prefill_steps), bool(prompt))
-            attended = self._attended / prefill_steps
-            step = Step(prefills, prompt / prefill_steps, len(self._streams), context, attended)
-            self._timing.observe_run(step, prefill_steps, steps, now_ms - self._began_ms)
-            self.restart(now_ms)
+            self._end_window(now_ms)
+
+    def streamed(self, tokens: int, events: int) -> None:
+        """A whole stream had these. If events hold more or less than was thought, the steps that
+        were inferred from them are wrong."""
+        self._events = min(self._events + events, max(EVENTS_REMEMBERED, events))
+        self.tokens_an_event += (tokens - events * self.tokens_an_event) / self._events
+        if not 1 / SURPRISE < self.tokens_an_event / self._assumed < SURPRISE:
+            self._assumed, self._began_ms = self.tokens_an_event, math.inf  # this window too
+            self._timing.forget()
+
+    def leave(self, seq: SeqState) -> None:
+        self._streams.pop(seq, None)
+
+    def _end_window(self, now_ms: float) -> None:
+        self._streams = {seq: due for seq, due in self._streams.items() if due >= self._step}
+        prompt, streams = sum(self._prompts), [seq for seq in self._streams if seq.generated]
+        least = max(-(-prompt // self._token_budget), 1)
+        steps = max(self._step - self._began_step, least)
+        # A sliver of a step that only decoded would be blamed for all of the window's noise.
+        plain = steps - max(self._bursts, least)
+        prefill_steps = steps - plain if plain >= 1 else steps
+        context = sum(seq.input_len + seq.generated for seq in streams)
+        prefills = max(round(len(self._prompts) / prefill_steps), bool(prompt))
+        attended = self._attended / prefill_steps
+        step = Step(prefills, prompt / prefill_steps, len(streams), context, attended)
+        self._timing.observe_run(step, prefill_steps, steps, now_ms - self._began_ms)
+        self.restart(now_ms)
 
     def reply(self, prompt: int, output: int, before: Traffic, after: Traffic, ms: float) -> None:
         """A reply that was not streamed took one step for each token, after the prompts up to its

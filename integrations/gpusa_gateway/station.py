@@ -71,7 +71,7 @@ class Station:
         self._sent: dict[_Visit, None] = {}
         self._prefilling: dict[_Visit, None] = {}
         self._prompts = self._prompt_tokens = 0  # sent so far
-        self._hooked, self._tokens_an_event = False, 1.0
+        self._hooked = False
         self._timer: asyncio.TimerHandle | None = None
 
     @property
@@ -114,7 +114,7 @@ class Station:
         if not (visit := self._visits.get(key)) or events <= visit.events:
             return
         seq, now, first = visit.seq, now_ms(), not visit.events
-        each = self._tokens_an_event / visit.ask.sequences
+        each = self._pace.tokens_an_event / visit.ask.sequences
         fresh, visit.events, visit.heard_ms = (events - visit.events) * each, events, now
         if first:
             self._prefilling.pop(visit, None)
@@ -170,6 +170,7 @@ class Station:
         if visit := self._visits.pop(key, None):
             self._sent.pop(visit, None)
             self._prefilling.pop(visit, None)
+            self._pace.leave(visit.seq)
             self._set_aside(visit.others)
             visit.turn.cancel()
         return visit
@@ -183,8 +184,7 @@ class Station:
         seq, ask, ms = visit.seq, visit.ask, now - visit.sent_ms
         seq.generated = max((usage.completion_tokens or usage.chunks) // ask.sequences, 1)
         if usage.completion_tokens and ask.streams and usage.chunks > 16 * ask.sequences:
-            ratio = usage.completion_tokens / usage.chunks  # over 1 with a stream interval
-            self._tokens_an_event += 0.2 * (ratio - self._tokens_an_event)
+            self._pace.streamed(usage.completion_tokens, usage.chunks)
         elif usage.completion_tokens and not ask.streams:
             prompt = _uncached(ask)
             self._pace.reply(prompt, seq.generated, visit.found, self._traffic(), ms)

@@ -22,22 +22,43 @@ def test_streams_correct_a_model_that_is_ten_times_too_slow(model):
                 pace.token(seq, 1, False, step == 0, now)
             if step == 0:
                 pace.token(fresh, 1, True, False, now)
+                for seq in decoding[: -(k % 12 + 1)]:
+                    pace.leave(seq)
                 decoding = [*decoding[-(k % 12 + 1) :], fresh]
     for step in (Step(1, 600, 6, 3000), Step(0, 0, 6, 3000)):
         assert step.ms(timing.refit()) == pytest.approx(step.ms(model) / 10, rel=0.1)
 
 
+@pytest.mark.parametrize("streams", [1, 30])
+def test_events_of_several_tokens_give_the_true_steps(model, streams):
+    """Each stream reports every fourth token, which only the first one's end reveals."""
+    timing = Timing(model)
+    pace, now = Pace(timing, 2048), 0.0
+    decoding = [SeqState(None, 0.0, 500, generated=1) for _ in range(streams)]
+    step = Step(0, 0, streams, 501 * streams)
+    for k in range(800):
+        now += step.ms(model)
+        for seq in decoding[k % 4 :: 4]:
+            pace.token(seq, pace.tokens_an_event, False, False, now)
+        if k == 600:
+            pace.streamed(600, 150)
+        learned = timing.refit()
+    assert step.ms(learned) == pytest.approx(step.ms(model), rel=0.05)
+
+
 def test_a_busy_engine_is_learned_from_few_windows(model):
     """A prompt is always in flight, so every window mixes one prefill step with decode steps."""
     timing = Timing(model)
-    pace, now, decoding = Pace(timing, 2048), 0.0, [SeqState(None, 0.0, 500) for _ in range(20)]
+    pace, now = Pace(timing, 2048), 0.0
+    decoding = [SeqState(None, 0.0, 499, generated=1) for _ in range(20)]
     for k in range(60):
-        slowdown, fresh = 1 + (k >= 10), SeqState(None, now, 100 + 370 * k % 900)
+        slowdown, fresh = 1 + (k >= 3), SeqState(None, now, 100 + 370 * k % 900)
         for left in reversed(range(4 + k % 5)):
             now += slowdown * Step(not left, fresh.input_len * (not left), 20, 10_000).ms(model)
             for seq in decoding:
                 pace.token(seq, 1, False, True, now)
         pace.token(fresh, 1, True, True, now)
+        pace.leave(fresh)
         learned = timing.refit()
     for step in (Step(1, 600, 20, 10_000), Step(0, 0, 20, 10_000)):
-        assert step.ms(learned) == pytest.approx(2 * step.ms(model), rel=0.15)
+        assert step.ms(learned) == pytest.approx(2 * step.ms(model), rel=0.1)
