@@ -15,9 +15,12 @@ from gpusa.simulation.run import Setup, latencies
 
 LEAST_REQUESTS = 10  # with times
 NOISE = 0.05  # of a residual: beyond this one counts by its size, not its square
+NEIGHBOURS, OWN = 15, 0.1  # requests on each side, and the share of a residual that is its own
 PRIOR = 0.02  # the pull on each of the optional terms towards 0, as a residual for its usual size
 ALIKE = 1.5, 0.004**2  # fits are alike if one's cost is at most this many times the other's, plus
 DRAINED = 0.03  # a log is cut off if its last requests took this much longer than any fit allows
+LONGEST_MOVE = 0.7  # of the coefficients' usual sizes, when slopes are measured
+AVERAGED = 6  # steps of the solver
 TRIED = 1.1, 1.3, 1.7, 2.5  # factors by which a coefficient is moved to see what the log rules out
 
 
@@ -93,8 +96,8 @@ class _Replay:
             for error, span, rows in zip(errors, spans, self.scored, strict=True)
             if rows.any()
         ]
-        relative = np.concatenate(parts)
-        return relative * (1 + (relative / NOISE) ** 2) ** -0.25 / math.sqrt(len(relative))
+        relative = np.concatenate([_smoothed(x * (1 + (x / NOISE) ** 2) ** -0.25) for x in parts])
+        return relative / math.sqrt(len(relative))
 
     def cost(self, values: Array) -> float:
         return float(np.square(self.residuals(values)).sum())
@@ -144,6 +147,14 @@ def fit(log: Log, setup: Setup, tick: Callable[[], object] = lambda: None) -> Fi
     return Fit(values, _others(replay, values), *errors, cut_off, replay.setup.kv_tokens)
 
 
+def _smoothed(residuals: Array) -> Array:
+    """A request that just misses a step moves its neighbours by chance, and a wrong coefficient
+    moves them all one way. So each residual is mostly the mean of those about it."""
+    reach = min(NEIGHBOURS, len(residuals) // 16)
+    weights = np.hanning(2 * reach + 3)[1:-1]
+    return OWN * residuals + (1 - OWN) * np.convolve(residuals, weights / weights.sum(), "same")
+
+
 def _alike(cost: float, best: float) -> bool:
     return cost <= ALIKE[0] * best + ALIKE[1]
 
@@ -170,14 +181,31 @@ def _linear(replay: _Replay, values: Array, scale: Array, stride: float) -> tupl
 
     A replay's times jump as steps shift, so the differences are taken over a wide `stride`.
     """
-    here = replay.residuals(values)
-    moves = np.diag(stride * scale * np.array([1] * MAIN + [4] * (len(TERMS) - MAIN)))
-    slopes = np.stack(
-        [(replay.residuals(values + move) - here) / (move / scale).sum() for move in moves], 1
-    )
+    here, point = replay.residuals(values), values / scale
+
+    def changes(moves: Array) -> Array:
+        return np.stack([replay.residuals(values + scale * move) - here for move in moves], 1)
+
+    moves = np.diag(stride * np.array([1.0] * MAIN + [4] * (len(TERMS) - MAIN)))
+    effects = changes(moves)
+    moves[:MAIN, :MAIN] = _valleys(effects[:, :MAIN] / stride, point[:MAIN], stride)
+    effects[:, :MAIN] = changes(moves[:MAIN])
+    slopes = effects @ np.linalg.inv(moves.T)
     pull = PRIOR * math.sqrt(np.square(here).sum()) * 10 * np.eye(len(TERMS))[MAIN:]
-    target = slopes @ (values / scale) - here
+    target = slopes @ point - here
     return np.vstack((slopes, pull)), np.append(target, np.zeros(len(pull)))
+
+
+def _valleys(slopes: Array, point: Array, stride: float) -> Array:
+    """Moves, one a row, along the directions in which coefficients make up for one another. There
+    the jumps would drown a short move, so it is longer, as far as no coefficient turns negative."""
+    _, sizes, directions = np.linalg.svd(slopes, full_matrices=False)
+    moves = []
+    for size, direction in zip(sizes, directions, strict=True):
+        length = min(stride * sizes[0] / max(size, 1e-12), LONGEST_MOVE)
+        both = [np.maximum(sign * length * direction, -0.9 * point) for sign in (1, -1)]
+        moves.append(max(both, key=lambda move: abs(move @ direction)))
+    return np.array(moves) if np.linalg.cond(moves) < 1e3 else stride * np.eye(MAIN)
 
 
 def _least_squares(matrix: Array, target: Array, low: Array, high: Array) -> Array:
@@ -192,16 +220,26 @@ def _bounds() -> tuple[Array, Array]:
     return low, high
 
 
+def _goal(replay: _Replay, values: Array, stride: float) -> Array:
+    scale = _scale(values)
+    return scale * _least_squares(*_linear(replay, values, scale, stride), *_bounds())
+
+
 def _solve(replay: _Replay, values: Array) -> Array:
     """Gauss-Newton, with no coefficient negative."""
     cost = replay.cost(values)
-    for stride in (0.1, 0.1, 0.1, 0.1, 0.05, 0.05, 0.05, 0.03, 0.03, 0.02, 0.02, 0.01):
-        scale = _scale(values)
-        goal = scale * _least_squares(*_linear(replay, values, scale, stride), *_bounds())
+    for stride in (0.1, 0.1, 0.1, 0.1, 0.05, 0.05, 0.03, 0.03, 0.02, 0.01):
+        goal = _goal(replay, values, stride)
         tried = [values + share * (goal - values) for share in (1, 0.7, 0.4, 0.15)]
         costs = list(map(replay.cost, tried))
         if min(costs) < cost:
             values, cost = tried[int(np.argmin(costs))], min(costs)
+    # The lowest cost is partly luck. Further steps wander about the best values, so they average.
+    walk = [values]
+    for _ in range(AVERAGED + 2):
+        walk.append(0.3 * walk[-1] + 0.7 * _goal(replay, walk[-1], 0.05))
+    if _alike(mean_cost := replay.cost(mean := np.mean(walk[-AVERAGED:], 0)), cost):
+        values, cost = mean, mean_cost
     # Where every step had a prefill, the log cannot split the fixed cost. Few engines do split it.
     plain = values.copy()
     plain[0], plain[MAIN] = values[0] + values[MAIN], 0
