@@ -1,3 +1,3 @@
-from gpusa.cli import main
+from gpusa.cli import program
 
-raise SystemExit(main())
+raise SystemExit(program())

@@ -1,6 +1,7 @@
 """The `gpusa` command."""
 
 import argparse
+import gc
 import importlib
 from collections.abc import Sequence
 
@@ -15,6 +16,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         add_flags(command := commands.add_parser(name, help=text, description=text))
         command.set_defaults(command=name, run=_run)
     return shell.run(parser, arguments)
+
+
+def program() -> int:
+    """`main` for a process of its own. Importing torch and Numba makes a million objects that all
+    live to the end, and the collector's passes over them would take a quarter of a short command."""
+    gc.set_threshold(100_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def _run(options: argparse.Namespace) -> int | None:
