@@ -26,11 +26,12 @@ from gpusa.settings import Settings
 MAX_BATCHES = 2, 128  # the range of `max_batch` that it serves
 # Its share of the effort, by the number of batches. With fewer, single moves do better alone.
 BATCHES, SHARES = (10, 32, 64), (0.3, 0.3, 0.9)
-HURRIED = (60, 300), (0.8, 0.0)  # its least share, by the rounds that there is time for
+HURRIED = (200, 700), (0.8, 0.0)  # its least share, by the rounds that there is time for
 LEAST_ROUNDS, FULL_ROUNDS = 4, 100  # fewer are not worth their set-up; fewer start cooler
 # Free seats vanish easily and are hard to make, yet a small batch for tight TPOTs needs many.
 # So some chains start from batches that are only this full.
 FILLS = 0.85, 0.78, 0.92
+FILLING_ROUNDS = 400  # for each of those: in fewer, such a start does not catch up
 SPARE = 0.03  # empty batches, as a share of those in use
 WARM_HEAT = 0.3  # for the last round's plan, which is to be mended and not melted
 SWEEPS = 4  # of a cooling; between them, what a met job is worth is taken again
@@ -153,7 +154,7 @@ def _at_once(sizes: Sizes, effort: Effort, backend: Backend) -> int:
 def _cold_starts(problem: Problem, starts: Array, rounds: float, wanted: int) -> list[Array]:
     """Some with room, if there are rounds enough to fill it, and the best of `starts`."""
     firsts, recipes = [], min(int(rounds / 50), len(cpu.HORIZONS))
-    fills = FILLS[: min(int(rounds / FULL_ROUNDS), (wanted + 2) // 3)]
+    fills = FILLS[: min(int(rounds / FILLING_ROUNDS), (wanted + 2) // 3)]
     for fill in fills:
         terms = problem.terms.numpy().copy()
         terms[:, col.MAX_BATCH] = np.ceil(fill * terms[:, col.MAX_BATCH])

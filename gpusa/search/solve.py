@@ -25,7 +25,6 @@ BUILDING = 0.8  # the share of a budget after which starts are cut short
 SHORT_SECONDS, SHORT_WITH_BEAM, SHORT_EACH = 6e-3, 3e-3, 6e-7
 # Up to this many jobs get moves whatever the budget: so many each, and at most so many in all.
 FEW_JOBS, LEAST_EACH, LEAST_MOVES = 128, 100, 2400
-MANY_JOBS = 500  # from here, pairs end in the same place from a cheap start as from a greedy one
 
 
 def search(
@@ -85,7 +84,7 @@ def _starts(sizes: Sizes, effort: Effort, pairs_share: float, short: bool) -> bu
     seconds = effort.seconds()
     if not effort.deadline:  # moves are for each problem, and so is the starts' share of them
         sizes = sizes._replace(problems=1)
-    if pairs_share and sizes.jobs > MANY_JOBS:
+    if pairs_share and sizes.jobs > builders.BEAM_JOBS:
         return builders.Starts(builders.affordable_horizons(sizes, seconds / 4))
     if short:
         least = sizes.problems * _least_moves(sizes) / CPU_MOVES_A_SECOND

@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from gpusa_kernels import cpu
-from gpusa_kernels.cpu import horizons
-from gpusa_kernels.cpu import starts as greedy_starts
 from gpusa_kernels.cpu.beam import OUTLOOKS
 from gpusa_kernels.cpu.threads import CORES
 from gpusa_kernels.problem import Problem
@@ -43,7 +41,7 @@ class Starts(NamedTuple):
         if self.horizons:
             plans.append(cpu.by_horizons(problem, self.horizons, deadline))
         if self.greedy:
-            plans.append(cpu.build(problem, self.greedy, deadline))
+            plans.append(cpu.greedily(problem, self.greedy, deadline))
         if self.beam:
             plans.append(cpu.beam(problem, *self.beam, deadline))
         return np.concatenate(plans, 1)
@@ -52,9 +50,10 @@ class Starts(NamedTuple):
 def for_chains(sizes: Sizes, seconds: float, moves: float, cores: int = CORES) -> Starts:
     """For a search of this many seconds, in which the first few chains make this many moves."""
     beam = _beam(sizes, seconds - cpu.LANE_SECONDS, cores)
-    if sizes.jobs > GREEDY_JOBS or GREEDY_SECONDS * sizes.all_jobs > GREEDY_SHARE * seconds:
+    affordable = GREEDY_SECONDS * sizes.all_jobs <= GREEDY_SHARE * seconds
+    if sizes.max_batch > 1 or sizes.jobs > GREEDY_JOBS or not affordable:
         return Starts(affordable_horizons(sizes, seconds), 0, beam)
-    return Starts(0, int(min(max(moves / (40 * sizes.jobs), 2), len(greedy_starts.RECIPES))), beam)
+    return Starts(0, int(min(max(moves / (40 * sizes.jobs), 2), len(cpu.GREEDY))))
 
 
 def for_one_chain(sizes: Sizes, seconds: float) -> Starts:
@@ -65,7 +64,7 @@ def for_one_chain(sizes: Sizes, seconds: float) -> Starts:
 def affordable_horizons(sizes: Sizes, seconds: float) -> int:
     """Never none: one earns more than the chains would in many times as long."""
     affordable = HORIZON_SHARE * seconds / (HORIZON_SECONDS * max(sizes.all_jobs, 1))
-    return int(min(max(affordable, 1), len(horizons.RECIPES)))
+    return int(min(max(affordable, 1), len(cpu.HORIZONS)))
 
 
 def _beam(sizes: Sizes, seconds: float, cores: int, most: float = BEAM_SHARE) -> Beam | None:

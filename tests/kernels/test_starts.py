@@ -3,7 +3,7 @@ import oracle
 import pytest
 import torch
 from gpusa_kernels import cpu
-from gpusa_kernels.cpu.starts import RECIPES, adapt
+from gpusa_kernels.cpu.starts import adapt
 from gpusa_kernels.problem import Sweep
 
 from gpusa import Queue
@@ -21,8 +21,8 @@ def assert_valid(plan, max_batch):
 @pytest.mark.parametrize("deadline", [0.0, 1e-9])
 def test_built_plans_are_valid(count, max_batch, deadline):
     problem, _ = verify.sample(count, max_batch, 1)
-    for plan in cpu.build(problem, len(RECIPES), deadline)[0]:
-        assert_valid(plan, max_batch)
+    for plan in cpu.greedily(problem, len(cpu.GREEDY), deadline)[0]:
+        assert_valid(plan, 1)
     for plan in cpu.by_horizons(problem, len(cpu.HORIZONS), deadline)[0]:
         assert_valid(plan, max_batch)
 
@@ -63,13 +63,13 @@ def test_beam_plans_are_valid(count, max_batch, width, grain, deadline):
         assert_valid(plan, max_batch)
 
 
-def test_the_beam_beats_the_greedy_start():
+def test_the_beam_beats_the_horizons():
     problem, _ = verify.sample(64, 8, 1)
-    beam, greedy = (
+    beam, horizons = (
         torch.div(*cpu.score(problem, torch.from_numpy(plans))).max()
-        for plans in (cpu.beam(problem, 2, 2, 1, 0.0), cpu.build(problem, len(RECIPES), 0.0))
+        for plans in (cpu.beam(problem, 2, 2, 1, 0.0), cpu.by_horizons(problem, 8, 0.0))
     )
-    assert beam > 1.02 * greedy
+    assert beam > 1.02 * horizons
 
 
 def test_ranking_puts_repeats_last():
@@ -80,9 +80,9 @@ def test_ranking_puts_repeats_last():
 
 
 def test_the_greedy_start_beats_shortest_first():
-    problem, _ = verify.sample(1000, 16, 1)
-    met, total = cpu.score(problem, torch.from_numpy(cpu.build(problem, len(RECIPES), 0.0)))
-    plain_met, plain_total = cpu.score(problem, (torch.arange(1000) // 16).int()[None, None])
+    problem, _ = verify.sample(1000, 1, 1)
+    met, total = cpu.score(problem, torch.from_numpy(cpu.greedily(problem, len(cpu.GREEDY), 0.0)))
+    plain_met, plain_total = cpu.score(problem, torch.arange(1000).int()[None, None])
     assert (met / total).max() > 1.02 * plain_met / plain_total
 
 

@@ -11,13 +11,14 @@ from torch import Tensor
 from gpusa_kernels.cpu import windows
 from gpusa_kernels.cpu.batch import empty
 from gpusa_kernels.cpu.beam import OUTLOOKS, beam_rows
+from gpusa_kernels.cpu.greedy import RECIPES as GREEDY
+from gpusa_kernels.cpu.greedy import greedy_rows
 from gpusa_kernels.cpu.horizons import RECIPES as HORIZONS
 from gpusa_kernels.cpu.horizons import horizon_rows
 from gpusa_kernels.cpu.jit import Array
 from gpusa_kernels.cpu.pairs import repartition_rows
 from gpusa_kernels.cpu.rollouts import play_all
 from gpusa_kernels.cpu.scoring import rank_plans, score_rows
-from gpusa_kernels.cpu.starts import RECIPES, build_rows
 from gpusa_kernels.cpu.stepping import anneal_rows
 from gpusa_kernels.cpu.threads import spread
 from gpusa_kernels.engine import RESULTS, Candidates, Futures
@@ -26,7 +27,7 @@ from gpusa_kernels.problem import Problem, Sweep
 WIDTHS = PAIR_WIDTHS = (4,)
 
 # Less work than this is done before another thread has woken.
-LANE_SECONDS, LANE_STEPS, LANE_JOBS, LANE_BUILDS, LANE_BEAMS = 4e-4, 10_000, 50_000, 500, 50
+LANE_SECONDS, LANE_STEPS, LANE_JOBS, LANE_GREEDY, LANE_BEAMS = 4e-4, 10_000, 50_000, 500, 50
 LANE_HORIZONS = 8000
 JOBS_A_MOVE = 3  # a round of `repartition` takes as long as one move of `anneal` for so many jobs
 
@@ -107,12 +108,12 @@ def join(local: Tensor, slot: Tensor) -> Tensor:
     return torch.from_numpy(windows.join(local.numpy(), slot.numpy()))
 
 
-def build(problem: Problem, recipes: int, deadline: float) -> Array:
-    """Greedy starting plans [P, recipes, N]."""
+def greedily(problem: Problem, recipes: int, deadline: float) -> Array:
+    """Starting plans [P, recipes, N] of one job a batch."""
     groups, count, _ = problem.jobs.shape
     batch = np.zeros((groups, recipes, count), np.int32)
-    arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, RECIPES[:recipes]
-    spread(build_rows, min(groups * recipes, batch.size // LANE_BUILDS), *arrays, deadline, batch)
+    arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, GREEDY[:recipes]
+    spread(greedy_rows, min(groups * recipes, batch.size // LANE_GREEDY), *arrays, deadline, batch)
     return batch
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpusa_kernels.cpu.jit import Array, compiled, hot, inlined, mix, monotonic, unsigned
 from gpusa_kernels.cpu.scoring import cost, latest
-from gpusa_kernels.cpu.starts import even_cut, replace_least
+from gpusa_kernels.cpu.starts import even_cut
 from gpusa_kernels.problem import COUNT, FOREVER, MAX_BATCH, MAX_SIZE, PRICE
 
 # Each row is one search: (worth of a met job, as a share of its worth in cost order; hope for a job
@@ -175,7 +175,7 @@ def _extend(beam: Beam, level: int, w: int, prices: Prices) -> None:
             if joins:
                 out = beam.seats[0]
                 kept += value - (beam.values[0] if out >= 0 else 0.0)
-                replace_least(beam.values, beam.seats, size, value, k)
+                _replace_least(beam.values, beam.seats, size, value, k)
             if out >= 0:
                 at = passed
                 while at and beam.passed[unsigned(at - 1)] > out:
@@ -227,3 +227,17 @@ def _offer(
             beam.plans[to, slot, i] = beam.plans[level, w, i]
         for seat in range(size):
             beam.plans[to, slot, beam.waiting[beam.seats[seat]]] = int(batches)
+
+
+@inlined
+def _replace_least(values: Array, seats: Array, size: int, value: float, seat: int) -> None:
+    """Replace the least entry of a min-heap. `values[size]` must be no less than `value`."""
+    at = 0
+    while 2 * at + 1 < size:
+        child = 2 * at + 1
+        child += values[unsigned(child + 1)] < values[unsigned(child)]
+        if values[unsigned(child)] >= value:
+            break
+        values[unsigned(at)], seats[unsigned(at)] = values[unsigned(child)], seats[unsigned(child)]
+        at = child
+    values[unsigned(at)], seats[unsigned(at)] = value, seat
