@@ -25,7 +25,7 @@ TARGETS = (
     (4096, 1000, 0.99),
 )
 MEMORY = """
-import gpusa
+import gpusa.annealer
 from gpusa.search import synthetic
 peak = lambda: int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024
 before, model = peak(), gpusa.LatencyModel.preset("qwen2.5-7b-2xv100")

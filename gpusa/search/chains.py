@@ -19,6 +19,7 @@ from gpusa.search.tempering import Ladder
 # Temperatures are in units of 1 / met, about what one SLO is worth in -log G. A search cools from
 # HOT * (moves per job / 1000) ** HOT_GROWTH: a short one must not melt its start.
 HOT, HOT_GROWTH, HOTTEST = 0.17, 0.4, 0.2
+FEW_BATCHES = 8  # twice as hot with this many: each move then shifts more of the plan
 COOLED = 0.07  # the last temperature is COOLED ** 2 of the first
 STARTS = 3  # the best few share the chains, since they often end in different places
 RETURNED = 4  # plans that come back from a device, for the choice in float64
@@ -33,7 +34,7 @@ def search(
     if effort.deadline and not effort.seconds():
         return ranked
     sent, best = backend.send(problem), ranked[:, :1]
-    heat = torch.from_numpy(_first_heat(shape.moves, ranked.shape[-1], met)).to(sent.jobs)
+    heat = torch.from_numpy(_first_heat(shape.moves, ranked, met)).to(sent.jobs)
     run = partial(_phase, sent, heat, backend, shape)
     if not shape.finalists:
         return np.concatenate((best, run(ranked, shape.chains, effort, RETURNED, seed)), 1)
@@ -51,7 +52,7 @@ def one_chain(problem: Problem, starts: Array, effort: Effort, least: int, seed:
     if not max(moves, least):
         return start[:, 0]
     sweep = Sweep(least, effort.deadline if moves > least else 0.0, 1.0, COOLED, seed % 2**31)
-    return cpu.improve(problem, start, _first_heat(max(moves, least), start.shape[-1], met), sweep)
+    return cpu.improve(problem, start, _first_heat(max(moves, least), start, met), sweep)
 
 
 def anneal(
@@ -114,7 +115,8 @@ def _sweep_windows(
     return backend.windows.join(last, slot)
 
 
-def _first_heat(moves: float, count: int, met: Array) -> Array:
-    """[P, 1] for chains of this many moves, whose starts meet `met` [P]."""
+def _first_heat(moves: float, ranked: Array, met: Array) -> Array:
+    """[P, 1] for chains of this many moves, from plans [P, S, N] whose best meets `met` [P]."""
+    count, batches = ranked.shape[-1], int(ranked[:, 0].max()) + 1
     hot = min(HOT * (moves / count / 1000) ** HOT_GROWTH + 1e-3, HOTTEST)
-    return hot / np.maximum(met[:, None], LEAST_MET * count)
+    return hot * (1 + FEW_BATCHES / batches) / np.maximum(met[:, None], LEAST_MET * count)

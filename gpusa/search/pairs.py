@@ -1,6 +1,5 @@
 """Annealing by dealing pairs of batches anew, all pairs of a plan at once."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -36,9 +35,8 @@ SPARE = 0.03  # empty batches, as a share of those in use
 WARM_HEAT = 0.3  # for the last round's plan, which is to be mended and not melted
 SWEEPS = 4  # of a cooling; between them, what a met job is worth is taken again
 # A chain gains little after this many rounds, and where it ends depends on its start. So more time
-# goes to more chains, and then to heating the best plan gently, again and again.
-SETTLED_ROUNDS, MOST_EACH = 600, 16  # the second is of chains for each core
-REHEAT, REHEATING, MOST_REHEATS = 0.35, 0.35, 8  # its heat, its share of the effort
+# goes to more chains, up to so many for each core.
+SETTLED_ROUNDS, MOST_EACH = 900, 16
 
 
 class Chains(NamedTuple):
@@ -48,8 +46,6 @@ class Chains(NamedTuple):
 
 class Shape(NamedTuple):
     sweeps: int
-    reheats: int
-    reheated: int  # chains
     rungs: int
 
 
@@ -76,7 +72,7 @@ def search(
     """Candidates [P, a few, N]. `warm` [P, 1, N] is a plan that has been searched before."""
     sizes = Sizes.of(problem)
     rounds, at_once = _rounds(sizes, effort), _at_once(sizes, effort, backend)
-    each = min(max(int((1 - REHEATING) * rounds / SETTLED_ROUNDS), 1), MOST_EACH)
+    each = min(max(int(rounds / SETTLED_ROUNDS), 1), MOST_EACH)
     count = settings.chains or max(min(at_once * each, MAX_SLOTS // sizes.all_jobs), 1)
     mended = 0 if warm is None else count if rounds < SETTLED_ROUNDS else 1
     firsts = [] if warm is None else [warm]
@@ -88,10 +84,9 @@ def search(
     batches = int((plans.max() + 1) * (1 + SPARE)) + 2
     seats = to_seats(plans, problem.terms.numpy(), batches, sizes.max_batch + 1)
     chains = Chains(backend.spread(seats, count), backend.spread(heats, count))
-    reheats = min(math.ceil(REHEATING * rounds / SETTLED_ROUNDS), MOST_REHEATS)
-    shape = Shape(1, 0, 0, 1)
+    shape = Shape(sweeps=1, rungs=1)
     if rounds >= FULL_ROUNDS:
-        shape = Shape(SWEEPS, reheats, min(at_once, count), min(settings.temperatures or 1, count))
+        shape = Shape(SWEEPS, min(settings.temperatures or 1, count))
     effort = effort if effort.deadline else Effort(0.0, int(rounds / each))
     found = anneal(backend.send(problem), chains, effort, backend, shape, seed)
     return from_seats(backend.fetch(found), sizes.jobs)
@@ -100,36 +95,24 @@ def search(
 def anneal(
     problem: Problem, chains: Chains, effort: Effort, backend: Backend, shape: Shape, seed: int
 ) -> Tensor:
-    """The best few plans [P, a few, batches, width] after cooling and reheating, on the device."""
+    """The best few plans [P, a few, batches, width] after cooling, on the device."""
     seats, heat = chains
     ladder = Ladder(heat, shape.rungs, seed % 2**63) if shape.rungs > 1 else None
-    cooling, reheating = effort.split(1 - REHEATING if shape.reheats else 1)
     scores = None
-    for sweep in cooling.sweeps(shape.sweeps, 0.0, seed):
+    for sweep in effort.sweeps(shape.sweeps, 0.0, seed):
         if ladder and scores is not None:
             ladder.exchange(_energy(problem, scores) * scores[..., 0] / (HOT * sweep.begin * heat))
         now = heat * ladder.heat() if ladder else heat
         seats, scores, _ = backend.kernels.repartition(problem, seats, now, sweep)
-    if scores is None:
+    if scores is None or seats.shape[1] <= RETURNED:
         return seats[:, :RETURNED]
-
-    heat = torch.full_like(heat[:, : shape.reheated], REHEAT)
-    for sweep in reheating.sweeps(shape.reheats, 0.0, ~seed):
-        elite, score = _best(problem, seats, scores, 1)
-        copies, sweep = elite.expand(-1, shape.reheated, -1, -1), sweep._replace(begin=1.0, end=0.0)
-        seats, scores, _ = backend.kernels.repartition(problem, copies, heat, sweep)
-        seats, scores = torch.cat((elite, seats), 1), torch.cat((score, scores), 1)
-    return seats if seats.shape[1] <= RETURNED else _best(problem, seats, scores, RETURNED)[0]
+    places = _energy(problem, scores).topk(RETURNED, largest=False).indices
+    return seats.take_along_dim(places[..., None, None], 1)
 
 
 def _energy(problem: Problem, scores: Tensor) -> Tensor:
     met, total = scores.unbind(-1)
     return energy(met, total, problem.weight)
-
-
-def _best(problem: Problem, seats: Tensor, scores: Tensor, keep: int) -> tuple[Tensor, Tensor]:
-    places = _energy(problem, scores).topk(keep, largest=False).indices[..., None]
-    return seats.take_along_dim(places[..., None], 1), scores.take_along_dim(places, 1)
 
 
 def _rounds(sizes: Sizes, effort: Effort) -> float:

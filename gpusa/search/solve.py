@@ -110,7 +110,7 @@ def prepare_starts_and_pairs(backend: Backend) -> None:
     sent, heat = backend.send(problem), backend.spread(np.ones((1, 1)), 2)
     for width in backend.kernels.PAIR_WIDTHS:
         seats = backend.spread(to_seats(plans, problem.terms.numpy(), 4, width + 1), 2)
-        shape = pairs.Shape(sweeps=1, reheats=1, reheated=2, rungs=2)
+        shape = pairs.Shape(sweeps=2, rungs=2)
         found = pairs.anneal(sent, pairs.Chains(seats, heat), Effort(0.0), backend, shape, 0)
         from_seats(backend.fetch(found), 4)
 
