@@ -50,10 +50,17 @@ def start_gateway(stack, folder, s, engines):
     return stack.enter_context(servers.gateway_server(engines, log, *flags)).ready()
 
 
-def race(rivals, gateway, arrivals):
-    def send(ends):
+def race(rivals, gateway, arrivals, in_turn):
+    """Side by side, or `in_turn` where six planners would starve two cores."""
+
+    async def send(ends):
         targets = Balancer(ends[:2], False), Balancer(ends[2:4], True), ends[4]
-        return live.send_each([arrivals] * 3, live.unknown_length, targets)
+        turns = [[target] for target in targets] if in_turn else [targets]
+        return [
+            report
+            for turn in turns
+            for report in await live.send_each([arrivals] * len(turn), live.unknown_length, turn)
+        ]
 
     return live.using([*rivals, gateway], send)
 
@@ -82,7 +89,7 @@ def compare(cases, kind, seconds):
             engine.ready().planning() if kind == "hooked" else engine.ready()
         gateway = start_gateway(stack, folder, s, engines[4:])
         for name, arrivals in loads.items():
-            reports = race(engines[:4], gateway, arrivals)
+            reports = race(engines[:4], gateway, arrivals, kind == "hooked")
             cells = [f"{r['attainment']:.3f} / {r['g'] / reports[0]['g']:.2f}" for r in reports]
             finished = f"{reports[2]['finished']}/{len(arrivals)}"
             say(str(row := (kind, name, *cells, finished)))

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 import torch
-from gpusa_kernels.cpu.starts import adapt
+from gpusa_kernels.cpu.warm import adapt
 from gpusa_kernels.problem import Problem
 
 from gpusa import checks, latency
@@ -83,7 +83,8 @@ class Annealer:
         effort = effort_left(began, seconds, moves)  # first: matching ids adds nothing to the end
         warm = None
         if (previous := self._previous(queue.ids)) is not None:
-            starts = np.concatenate((adapt(previous[rows], max_batch)[None], starts))
+            adapted = adapt(problem.jobs.numpy()[0], previous[rows], max_batch, self._weight)
+            starts = np.concatenate((adapted[None], starts))
             warm = starts[None, :1] if (previous >= 0).mean() >= WARM_SHARE else None
         batch = search(problem, starts[None], effort, backend, self._settings, seed, warm)[0]
 

@@ -19,8 +19,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def program() -> int:
-    """`main` for a process of its own. Importing torch and Numba makes a million objects that all
-    live to the end, and the collector's passes over them would take a quarter of a short command."""
+    """`main` for a process of its own. What torch and Numba import lives to the end, and the
+    collector's passes over it would take a quarter of a short command."""
     gc.set_threshold(100_000)
     try:
         return main()

@@ -24,6 +24,14 @@ from gpusa.search import backends, solve
 if TYPE_CHECKING:
     from gpusa.online import Options
 
+_COMPILE_CHAINS = """
+import gc, os
+gc.disable()
+from gpusa.search import backends, solve
+solve.prepare_chains(backends.CPU)
+os._exit(0)
+"""
+
 
 def search_keywords(options: argparse.Namespace) -> dict[str, Any]:
     names = "budget_ms", "steps", "seed", "settings", "attainment_weight", "backend", "device"
@@ -66,8 +74,9 @@ def load_kernels(
     where = None if device is None else backends.find_device(device)
     with compiling():
         if CORES > 1 and missing_on_disk(anneal_rows):  # half of the work, for a second core
-            script = "from gpusa.search import backends, solve; solve.prepare_chains(backends.CPU)"
-            with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.DEVNULL):
+            with subprocess.Popen(
+                [sys.executable, "-c", _COMPILE_CHAINS], stderr=subprocess.DEVNULL
+            ):
                 solve.prepare_starts_and_pairs(backends.CPU)
         return ready(name, where, torch.device("cpu"), size, several)
 

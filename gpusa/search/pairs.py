@@ -32,7 +32,7 @@ LEAST_ROUNDS, FULL_ROUNDS = 4, 100  # fewer are not worth their set-up; fewer st
 FILLS = 0.85, 0.78, 0.92
 FILLING_ROUNDS = 400  # for each of those: in fewer, such a start does not catch up
 SPARE = 0.03  # empty batches, as a share of those in use
-WARM_HEAT = 0.3  # for the last round's plan, which is to be mended and not melted
+WARM_HEAT = 0.18  # for the last round's plan, which is to be mended and not melted
 SWEEPS = 4  # of a cooling; between them, what a met job is worth is taken again
 # A chain gains little after this many rounds, and where it ends depends on its start. So more time
 # goes to more chains, up to so many for each core.

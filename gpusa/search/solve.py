@@ -7,7 +7,7 @@ import torch
 from gpusa_kernels import cpu
 from gpusa_kernels import problem as col
 from gpusa_kernels.cpu.pairs import from_seats, to_seats
-from gpusa_kernels.cpu.starts import adapt
+from gpusa_kernels.cpu.warm import adapt
 from gpusa_kernels.problem import Problem
 
 from gpusa.checks import Array
@@ -106,7 +106,6 @@ def prepare(backend: Backend) -> None:
 def prepare_starts_and_pairs(backend: Backend) -> None:
     problem, plans = _tiny()
     cpu.rank(problem, builders.Starts(1, 1, builders.Beam(1, 1, 1)).add_to(plans, problem, 0.0), 2)
-    adapt(plans[0, 0].astype(np.int64), 2)
     sent, heat = backend.send(problem), backend.spread(np.ones((1, 1)), 2)
     for width in backend.kernels.PAIR_WIDTHS:
         seats = backend.spread(to_seats(plans, problem.terms.numpy(), 4, width + 1), 2)
@@ -117,6 +116,7 @@ def prepare_starts_and_pairs(backend: Backend) -> None:
 
 def prepare_chains(backend: Backend) -> None:
     problem, plans = _tiny()
+    adapt(problem.jobs.numpy()[0], plans[0, 0].astype(np.int64), 2, 1.0)
     batch, heat = backend.spread(plans, 2), backend.spread(np.ones((1, 1)), 2)
     for width in backend.kernels.WIDTHS:
         shape = shapes.Shape(2, 0, 2, 2, stride=2, width=width, moves=0)

@@ -3,7 +3,7 @@ import oracle
 import pytest
 import torch
 from gpusa_kernels import cpu
-from gpusa_kernels.cpu.starts import adapt
+from gpusa_kernels.cpu.warm import adapt
 from gpusa_kernels.problem import Sweep
 
 from gpusa import Queue
@@ -99,17 +99,41 @@ def test_a_lone_chain_improves_its_start_and_never_loses_it():
     assert cooled > 1.02 * before and kept >= before
 
 
-def test_arrivals_fill_seats_before_opening_batches():
-    assert adapt(np.array([-1, 5, -1, 2, 2, -1, -1]), 2).tolist() == [2, 2, 0, 1, 1, 0, 3]
+def adapted(model, previous, max_batch, output_len=None, **slos):
+    """By default, each job costs a little more than the one before."""
+    columns = Queue(100, output_len or list(range(50, 50 + len(previous))), **slos)._columns
+    jobs = costs.job_table(columns, model, max_batch)
+    return adapt(jobs, np.array(previous), max_batch, 1.0).tolist()
 
 
-def test_adapted_plans_are_valid_and_keep_the_old_order():
+def test_arrivals_fill_seats_before_opening_batches(model):
+    assert adapted(model, [-1, 5, -1, 2, 2, -1, -1], 2) == [1, 1, 2, 0, 0, 3, 3]
+
+
+def test_an_arrival_leaves_a_small_batch_its_tpots(model):
+    tight = model.decode_ms(2.5, 100, 60) / 60
+    assert adapted(model, [-1, 0, 0], 4) == [0, 0, 0]
+    assert adapted(model, [-1, 0, 0], 4, slo_tpot_ms=[None, tight, None]) == [1, 0, 0]
+
+
+def test_a_long_arrival_goes_behind_short_batches_that_follow_an_urgent_long_one(model):
+    lengths = [10, 10, 900, 1000, 1000]
+    assert adapted(model, [1, 1, -1, 0, 0], 2, lengths) == [1, 1, 2, 0, 0]
+
+
+def test_an_urgent_arrival_takes_an_early_seat(model):
+    lengths, previous = [10, 20, 20, 20, 20, 20, 30], [-1, 1, 1, 2, 2, 3, 0]
+    assert adapted(model, previous, 2, lengths)[0] == 3
+    assert adapted(model, previous, 2, lengths, slo_ttft_ms=[200] + [None] * 6)[0] == 0
+
+
+def test_adapted_plans_are_valid_and_keep_the_old_order(model):
     rng = np.random.default_rng(0)
     for _ in range(300):
         count, max_batch = rng.integers(1, 30), rng.integers(1, 5)
         previous = rng.permutation(2 * count)[:count] // max_batch
         previous[1:][rng.random(count - 1) < 0.4] = -1
-        plan, old = adapt(previous, max_batch), previous >= 0
+        plan, old = np.array(adapted(model, previous, int(max_batch))), previous >= 0
         assert_valid(plan, max_batch)
         assert np.array_equal(
             *(np.unique(p[old], return_inverse=True)[1] for p in (plan, previous))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpusa_kernels.cpu.jit import Array, compiled, hot, inlined, mix, monotonic, unsigned
+from gpusa_kernels.cpu.jit import Array, compiled, inlined, internal, mix, monotonic, unsigned
 from gpusa_kernels.cpu.scoring import cost, latest
 from gpusa_kernels.cpu.starts import even_cut
 from gpusa_kernels.problem import COUNT, FOREVER, MAX_BATCH, MAX_SIZE, PRICE
@@ -91,7 +91,7 @@ def beam_rows(
     return 0
 
 
-@hot
+@internal
 def _search(beam: Beam, jobs: Array, prices: Prices, deadline: float, found: Array) -> None:
     (ring, width, count), partial = beam.plans.shape, beam.partial
     for i in range(count):

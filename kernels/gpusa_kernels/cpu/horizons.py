@@ -7,7 +7,7 @@ in cost order, and are worth the delay to the jobs that they pass; cost order fi
 
 import numpy as np
 
-from gpusa_kernels.cpu.jit import Array, compiled, hot, monotonic, unsigned
+from gpusa_kernels.cpu.jit import Array, compiled, internal, monotonic, unsigned
 from gpusa_kernels.cpu.scoring import cost, latest
 from gpusa_kernels.cpu.starts import even_cut
 from gpusa_kernels.problem import COUNT, FOREVER, MAX_SIZE, PRICE, TINY
@@ -59,7 +59,7 @@ def horizon_rows(
     return 0
 
 
-@hot
+@internal
 def _build(
     jobs: Array,
     terms: Array,

@@ -16,7 +16,7 @@ from gpusa_kernels import moves
 Array = NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
 
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 # Arguments are finite, so the hot loops may assume it; that is what lets min and max vectorise.
 _HOT = {**_OPTIONS, "_nrt": False, "fastmath": {"nnan", "ninf", "nsz"}}
 
@@ -38,9 +38,14 @@ def hot(function: F) -> F:
     return _cached(function, _HOT)
 
 
+def internal(function: F) -> F:
+    """As `hot`, for compiled callers only: unpacking Python's arguments is slow to compile."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, **_HOT)(function))
+
+
 def inlined(function: F) -> F:
     """A piece of a hot loop, to be called from compiled code only."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options = {"forceinline": True, "no_cpython_wrapper": True}
     return cast(F, numba.njit(**options, **_HOT)(function))
 
 

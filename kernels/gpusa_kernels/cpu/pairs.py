@@ -9,8 +9,8 @@ from gpusa_kernels import moves
 from gpusa_kernels.cpu.jit import (
     Array,
     compiled,
-    hot,
     inlined,
+    internal,
     mix,
     monotonic,
     narrow,
@@ -108,7 +108,7 @@ def repartition_rows(
     return done
 
 
-@hot
+@internal
 def _run(
     batches: Batches,
     pool: Pool,
@@ -174,7 +174,7 @@ def _lay_out(batches: Batches, terms: Array) -> float:
     return now
 
 
-@hot
+@internal
 def _score(batches: Batches, jobs: Array, terms: Array, score: Array) -> None:
     met, total = terms[BASE_MET], terms[BASE_TOTAL] + terms[PRICE] * _lay_out(batches, terms)
     for k in range(len(batches.seats)):

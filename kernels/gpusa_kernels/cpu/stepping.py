@@ -17,7 +17,16 @@ from gpusa_kernels.cpu.chain import (
     shift_gain,
     store,
 )
-from gpusa_kernels.cpu.jit import Array, compiled, hot, inlined, mix, monotonic, unsigned
+from gpusa_kernels.cpu.jit import (
+    Array,
+    compiled,
+    inlined,
+    internal,
+    mix,
+    monotonic,
+    signed,
+    unsigned,
+)
 from gpusa_kernels.cpu.scoring import cost, energy, latest
 from gpusa_kernels.problem import BASE_MET, BASE_TOTAL, COST_SLOPE, COUNT, MAX_BATCH, PRICE, Sweep
 
@@ -48,7 +57,7 @@ def anneal_rows(
 ) -> int:
     """Run this lane's share of the chains in place, one after another. Returns the steps made."""
     steps, deadline, begin, end, seed = fields
-    width = 1
+    width = signed(1)  # not a literal, for which `allocate` would be compiled too
     for p in range(len(terms)):
         width = max(width, int(terms[p, MAX_BATCH]))
     chain, draws = allocate(jobs.shape[1], width), np.empty((4, BLOCK), np.uint32)
@@ -72,7 +81,7 @@ def anneal_rows(
     return done
 
 
-@hot
+@internal
 def _run(
     chain: Chain,
     draws: Array,

@@ -1,0 +1,110 @@
+"""The last round's plan as a start."""
+
+import numpy as np
+
+from gpusa_kernels.cpu.jit import Array, compiled, inlined
+from gpusa_kernels.cpu.scoring import cost, latest
+from gpusa_kernels.problem import FOREVER, MAX_SIZE
+
+CHOICES = 48  # batches with a free seat that an arrival looks at, the nearest in cost
+# Rows of a table of the old batches. LIMIT is the size up to which the members keep their TPOTs,
+# and PRICE what a seat costs: the wait for it, and its share of the delay to those behind. EACH is
+# the least length for each job, of this batch and all later ones.
+SIZE, LIMIT, EACH, START, PRICE = range(5)
+
+
+@compiled
+def adapt(jobs: Array, previous: Array, max_batch: int, weight: float) -> Array:
+    """Complete an old plan. `previous` [N] holds each job's old batch, or -1 for an arrival.
+
+    An arrival takes the best free seat in a batch that it would not lengthen. The rest form new
+    batches, each placed after the last old batch that takes less time for each of its jobs.
+    """
+    batches = 0
+    for k in previous:
+        batches = max(batches, k + 1)
+    old, scratch = np.zeros((5, batches)), np.zeros((2, batches), np.int64)
+    seated, batch = np.empty(len(previous), np.int64), np.empty(len(previous), np.int32)
+    worth = weight * _survey(jobs, previous, max_batch, old)
+    _seat(jobs, previous, old, worth, scratch[0], scratch[1], seated)
+    _number(jobs, seated, old, max_batch, scratch[0], batch)
+    return batch
+
+
+@inlined
+def _survey(jobs: Array, previous: Array, max_batch: int, old: Array) -> float:
+    """Fill the table, as if the free seats were taken. Returns the total for each met job."""
+    for i in range(len(previous)):
+        k = previous[i]
+        if k >= 0:
+            old[SIZE, k], old[LIMIT, k] = old[SIZE, k] + 1, max_batch
+    for i in range(len(previous)):
+        k = previous[i]
+        if k >= 0 and jobs[i, MAX_SIZE] >= old[SIZE, k]:
+            old[LIMIT, k] = min(old[LIMIT, k], np.floor(jobs[i, MAX_SIZE]))
+    for i in range(len(previous)):
+        k = previous[i]
+        if k >= 0:
+            old[START, k] = max(old[START, k], cost(jobs, i, old[LIMIT, k]))
+    now, behind, met, total = 0.0, float(len(previous)), 0, 0.0
+    for k in range(old.shape[1]):
+        length, behind = old[START, k], max(behind - old[LIMIT, k], 0.0)
+        old[START, k], old[PRICE, k] = now, now + length * behind / max(old[LIMIT, k], 1.0)
+        old[EACH, k], now = length / old[LIMIT, k] if length else FOREVER, now + length
+    for k in range(old.shape[1] - 1, 0, -1):
+        old[EACH, k - 1] = min(old[EACH, k - 1], old[EACH, k])
+    for i in range(len(previous)):
+        k = previous[i]
+        if k >= 0:
+            met += old[START, k] <= latest(jobs, i, old[LIMIT, k])
+            total += old[START, k] + cost(jobs, i, old[LIMIT, k])
+    return total / max(met, 1)
+
+
+@inlined
+def _seat(
+    jobs: Array, previous: Array, old: Array, worth: float, seen: Array, free: Array, seated: Array
+) -> None:
+    """From the costliest job down, so that no batch in `free` would be lengthened."""
+    count = 0
+    for i in range(len(previous) - 1, -1, -1):
+        k = seated[i] = previous[i]
+        if k >= 0 and not seen[k] and old[SIZE, k] < old[LIMIT, k]:
+            seen[k], free[count], count = 1, k, count + 1
+        elif k < 0 and count:
+            lowest, chosen = FOREVER, 0
+            for at in range(max(count - CHOICES, 0), count):
+                k = free[at]
+                price = old[PRICE, k] + worth * (old[START, k] > latest(jobs, i, old[LIMIT, k]))
+                if price <= lowest:
+                    lowest, chosen = price, at
+            k = seated[i] = free[chosen]
+            old[SIZE, k] += 1
+            if old[SIZE, k] == old[LIMIT, k]:
+                count -= 1
+                for at in range(chosen, count):
+                    free[at] = free[at + 1]
+
+
+@inlined
+def _number(
+    jobs: Array, seated: Array, old: Array, max_batch: int, number: Array, batch: Array
+) -> None:
+    """Counts back from the last batch, so that the one that is not full is the cheapest."""
+    made, k, seats, left = 0, len(number) - 1, 0, 0
+    for i in range(len(seated)):
+        left += seated[i] < 0
+    for i in range(len(seated) - 1, -2, -1):
+        if i >= 0 and seated[i] >= 0:
+            continue
+        if seats == 0:
+            seats = min(left, max_batch)
+            each = cost(jobs, i, float(seats)) / seats if seats else -FOREVER
+            while k >= 0 and (old[EACH, k] > each or old[SIZE, k] == 0):
+                made += old[SIZE, k] > 0
+                number[k], k = made, k - 1
+            made += seats > 0
+        if i >= 0:
+            batch[i], seats, left = made, seats - 1, left - 1
+    for i in range(len(seated)):
+        batch[i] = made - (batch[i] if seated[i] < 0 else number[seated[i]])
