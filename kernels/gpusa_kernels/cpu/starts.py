@@ -1,6 +1,5 @@
 """Cost order in even batches, which the builders of starting plans measure themselves by."""
 
-
 from gpusa_kernels.cpu.jit import Array, compiled, unsigned
 from gpusa_kernels.cpu.scoring import energy, score_plan
 from gpusa_kernels.problem import COUNT, FOREVER, MAX_BATCH
