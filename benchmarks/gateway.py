@@ -17,7 +17,7 @@ from gpusa.online import Slo
 
 POLICIES = "round-robin", "least-loaded", "gateway"
 STOCK_BUDGET = 2048
-# Requests a second for a pair. At capacity, round-robin meets about 90% of the SLOs.
+# Requests a second for a pair. At capacity, round-robin misses 15 to 30% of the SLOs.
 LOADS = {
     "stock": {"light": 2, "capacity": 10, "overload": 14},
     "hooked": {"light": 2, "capacity": 14, "overload": 20},
