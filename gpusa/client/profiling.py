@@ -160,5 +160,12 @@ def _fit(steps: _Steps) -> LatencyModel:
         )
     decoding = LatencyModel.fit(steps.decodes, steps.decode_len, 1, 0, steps.decode_ms)
     alone = np.maximum(steps.prefill_ms - _riding_ms(decoding, steps), 0)
-    prefilling = LatencyModel.fit(steps.prompts, steps.prompt_len, 1, alone, 0)
+    try:
+        prefilling = LatencyModel.fit(steps.prompts, steps.prompt_len, 1, alone, 0)
+    except ValueError:
+        raise ValueError(
+            "the server prefilled prompts together at fewer than two lengths, so the cost of a "
+            "batch is unknown; use shorter --lengths, a larger token budget, or a server without "
+            "gpusa's scheduler"
+        ) from None
     return LatencyModel(prefilling.prefill, decoding.decode)

@@ -139,17 +139,25 @@ def test_structured_output_under_load(client):
         assert all(reply.choices[0].finish_reason for reply in pool.map(ask, range(12)))
 
 
-def test_profile(server, command, tmp_path):
+@pytest.fixture
+def stock(tiny, tmp_path):
+    """The hook may prefill long prompts one by one, which `profile` refuses."""
+    flags = "--max-num-seqs", 4, "--api-key", "secret"
+    with servers.vllm_server(tiny, tmp_path / "log", *flags) as running:
+        yield running.ready()
+
+
+def test_profile(stock, command, tmp_path):
     grid = "--batch-sizes", "1,4", "--lengths", "32,800", "--output-len", 64, "--repeats", 1
     status, out, err = command(
-        "profile", server.url, "--api-key", "secret", *grid, "--out", tmp_path / "m.json", "--json"
+        "profile", stock.url, "--api-key", "secret", *grid, "--out", tmp_path / "m.json", "--json"
     )
     assert status == 0, err
     model = LatencyModel.load(tmp_path / "m.json")
     assert json.loads(out)["failed"] == 0 and json.loads(out)["held_out_points"] == 1
     assert model.prefill_ms(4, 800) > model.prefill_ms(1, 32) > 0
     status, _, err = command(
-        "profile", server.url, "--api-key", "wrong", "--out", tmp_path / "m.json"
+        "profile", stock.url, "--api-key", "wrong", "--out", tmp_path / "m.json"
     )
     assert status == 2 and "HTTP 401" in err
 

@@ -70,3 +70,10 @@ def test_says_so_when_no_two_requests_decode_together(model):
     engine, grid = ChunkingEngine(model, 2048, slots=1), profiling.points((1, 4), (64, 512))
     with pytest.raises(ValueError, match="raise --output-len"):
         asyncio.run(profiling.profile(engine, *grid, 8, 1))
+
+
+@pytest.mark.parametrize("lengths", [(32, 800), (800, 1600)])
+def test_says_so_when_long_prompts_are_prefilled_one_by_one(model, lengths):
+    engine, grid = ChunkingEngine(model, 256), profiling.points((1, 4), lengths)
+    with pytest.raises(ValueError, match="use shorter --lengths"):
+        asyncio.run(profiling.profile(engine, *grid, 64, 1))
