@@ -4,12 +4,13 @@ TORCH ?= torch==2.13.0
 BIN = .venv/bin
 
 VLLM = .venv-vllm
+SCHEDULER_TESTS = $(wildcard tests/with_vllm/test_scheduler*.py)
 
 # Compiling every module of torch and vLLM takes minutes, so they are compiled as they are imported.
 INSTALL = install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test test-vllm lint bench bench-live
+.PHONY: demo quick test test-vllm scheduler-oldest scheduler-newest lint bench bench-live
 
 demo: .venv/installed
 	$(BIN)/gpusa plan examples/queue.csv --max-batch 4
@@ -18,12 +19,18 @@ quick: .venv/installed
 	$(BIN)/pytest -m "not slow" tests/core tests/kernels
 
 test: .venv/installed
-	$(BIN)/pytest
+	$(BIN)/pytest -n 2 --dist loadfile
+
+# Live servers need the cores to themselves, so they come after the rest, also under -j.
+test-vllm: scheduler-oldest scheduler-newest
+	$(VLLM)/bin/pytest tests/with_vllm $(addprefix --ignore=,$(SCHEDULER_TESTS))
+
+scheduler-oldest: $(VLLM)/installed
+	$(VLLM)/bin/pytest $(SCHEDULER_TESTS)
 
 # The newest official vLLM cannot start an engine on a CPU, so its scheduler is tested alone.
-test-vllm: $(VLLM)/installed
-	$(VLLM)/bin/pytest tests/with_vllm
-	VLLM_TARGET_DEVICE=cpu PYTHONPATH=$(VLLM)/newest $(VLLM)/bin/pytest tests/with_vllm/test_scheduler*.py
+scheduler-newest: $(VLLM)/installed
+	VLLM_TARGET_DEVICE=cpu PYTHONPATH=$(VLLM)/newest $(VLLM)/bin/pytest $(SCHEDULER_TESTS)
 
 # DATA holds checks/, gpu_runs/, queues/ and traces/; docs/benchmarks.md says what goes in them.
 bench: .venv/installed
