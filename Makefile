@@ -16,7 +16,7 @@ demo: .venv/installed
 	$(BIN)/gpusa plan examples/queue.csv --max-batch 4
 
 quick: .venv/installed
-	$(BIN)/pytest -m "not slow" tests/core tests/kernels
+	$(BIN)/pytest -n 2 -m "not slow" tests/core tests/kernels
 
 test: .venv/installed
 	$(BIN)/pytest -n 2 --dist loadfile
