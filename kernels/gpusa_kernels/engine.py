@@ -72,6 +72,8 @@ class Rule(NamedTuple):
     reserve_share: Any  # of the slots and the KV cache, kept from relegated prompts
     headroom: Any  # KV tokens kept free for each resident to grow into
     pause_ms: Any  # with more prefill than this waiting, relegated streams pause
+    e2e_share: Any  # of the time to an end-to-end deadline that orders, as outputs may be long
+    e2e_tail: Any  # times its likely tokens left, that relegated prompts leave a stream time for
 
 
 class Futures(NamedTuple):

@@ -63,6 +63,7 @@ class Pace(NamedTuple):
     decode_ms: Tensor
     slack_ms: Tensor  # until the first hopeful stream's next token is due
     tpot_ms: Tensor  # the tightest of theirs
+    e2e_ms: Tensor  # the longest step that leaves each the time to end by its deadline
     longest_ms: Tensor  # until a stream has waited `max_pause_ms`
 
 
@@ -126,13 +127,14 @@ def _cost_ms(r: Requests, engine: Engine, rule: Rule) -> Tensor:
     return chunk_ms(r, engine, r.left) + rule.decode_weight * r.mean * each
 
 
-def _due_after(r: Requests, rule: Rule) -> Tensor:
-    return r.slo_ttft.minimum(r.slo_e2e - (rule.lead_ms * r.long).minimum(0.8 * r.slo_e2e))
+def _due_after(r: Requests, rule: Rule, e2e_share: Tensor | float = 1.0) -> Tensor:
+    lead = (rule.lead_ms * r.long).minimum(0.8 * r.slo_e2e)
+    return r.slo_ttft.minimum(e2e_share * (r.slo_e2e - lead))
 
 
 def key_of(r: Requests, engine: Engine, rule: Rule) -> Tensor:
-    cost = _cost_ms(r, engine, rule)
-    hopeful = r.arrived + _due_after(r, rule).clamp(max=FAR_MS) * (1 + cost / rule.cost_scale_ms)
+    cost, due = _cost_ms(r, engine, rule), _due_after(r, rule, rule.e2e_share)
+    hopeful = r.arrived + due.clamp(max=FAR_MS) * (1 + cost / rule.cost_scale_ms)
     return hopeful.where(r.standing == HOPEFUL, cost + AGEING * r.arrived)
 
 
@@ -163,16 +165,18 @@ def _pace(
     ms = decode_ms(engine, total(1, streams), total(r.context, streams))
     banked = r.first_token + r.slo_tpot * r.generated - now
     gain = RECOVERY * (r.slo_tpot - ms).clamp(min=0)
+    tail = (r.long - r.generated).maximum(r.generated / 2)
     lost = (
         (r.first_token - r.arrived > r.slo_ttft)
         | (now + ms - r.arrived > r.slo_e2e)
-        | (banked + gain * (r.long - r.generated).maximum(r.generated / 2) < ms)
+        | (banked + gain * tail < ms)
     )
     r.standing = r.standing.masked_fill(streams, HOPEFUL).masked_fill(streams & lost, RELEGATED)
     borrowed = gain * (rule.borrow * r.short - r.generated).clamp(min=0)
     margin = engine.margin_ms / MARGIN_TOKENS * r.generated.clamp(max=MARGIN_TOKENS)
     slack = least(banked + borrowed - margin, streams & ~lost)
     tpot = least(r.slo_tpot, streams & ~lost)
+    e2e = least((r.arrived + r.slo_e2e - now) / (1 + rule.e2e_tail * tail), streams & ~lost)
 
     backlog = total(chunk_ms(r, engine, r.left), prompts & (r.standing != RELEGATED))
     pressed = (backlog > rule.pause_ms) & (tpot < NEVER) & (not engine.admit_only)
@@ -180,7 +184,7 @@ def _pace(
     decoding = streams & ~(pressed & lost & (now + wait - r.last_token < engine.max_pause_ms))
     ms = decode_ms(engine, total(1, decoding), total(r.context, decoding))
     longest = least(r.last_token, streams) + engine.max_pause_ms - now
-    return Pace(decoding, ms, slack, tpot, longest - engine.margin_ms)
+    return Pace(decoding, ms, slack, tpot, e2e, longest - engine.margin_ms)
 
 
 def _relegate(
@@ -206,12 +210,10 @@ def _chunks(
 ) -> Tensor:
     fixed, decodes = pace.decode_ms + _extra_ms(engine), total(1, pace.decoding)
     most = rule.most_ms.minimum(pace.longest_ms - fixed) + NEVER * engine.admit_only
-    relegated, resident = (r.standing == RELEGATED).double(), here & (r.resident > 0)
+    relegated, resident = r.standing == RELEGATED, here & (r.resident > 0)
     slack = (pace.slack_ms - fixed).maximum(rule.least_ms)
-    limit, kept = (
-        (slack - rule.reserve_ms * relegated).minimum(most),
-        rule.reserve_share * relegated,
-    )
+    leftover = (slack - rule.reserve_ms).minimum(pace.e2e_ms - fixed)
+    limit, kept = leftover.where(relegated, slack).minimum(most), rule.reserve_share * relegated
     whole = r.left.clamp(max=engine.max_chunk)
     crowd = rule.crowd_ms.minimum(pace.tpot_ms.clamp(min=LEAST_CROWD * engine.decode_fixed))
     level = STANDINGS * r.priority + r.standing

@@ -75,6 +75,7 @@ class Pace(NamedTuple):
     context: float
     slack_ms: float  # until the first hopeful stream's next token is due
     tpot_ms: float  # the tightest of theirs
+    e2e_ms: float  # the longest step that leaves each the time to end by its deadline
     longest_ms: float  # until a stream has waited `max_pause_ms`
 
 
@@ -112,10 +113,10 @@ def cost_ms(engine: Engine, rule: Rule, request: Array) -> float:
 
 
 @inlined
-def due_after(rule: Rule, request: Array) -> float:
+def due_after(rule: Rule, request: Array, e2e_share: float) -> float:
     """The time from its arrival by which its prefill should end."""
     lead = min(rule.lead_ms * request[LONG], 0.8 * request[SLO_E2E])
-    return min(request[SLO_TTFT], request[SLO_E2E] - lead)
+    return min(request[SLO_TTFT], e2e_share * (request[SLO_E2E] - lead))
 
 
 @inlined
@@ -127,9 +128,8 @@ def key_of(engine: Engine, rule: Rule, request: Array) -> float:
     cost = cost_ms(engine, rule, request)
     if request[STANDING] == RELEGATED:
         return cost + AGEING * request[ARRIVED]
-    return request[ARRIVED] + min(due_after(rule, request), FAR_MS) * (
-        1 + cost / rule.cost_scale_ms
-    )
+    due = min(due_after(rule, request, rule.e2e_share), FAR_MS)
+    return request[ARRIVED] + due * (1 + cost / rule.cost_scale_ms)
 
 
 @inlined
@@ -169,15 +169,19 @@ def _pace(batch: Batch, engine: Engine, rule: Rule, load: Load, now: float) -> P
     table, streams = batch.table, members(batch, STREAMS)
     decodes, tokens = float(len(streams)), load.context
     decoding = decode_ms(engine, decodes, tokens)
-    slack = tightest = oldest = NEVER
+    slack = tightest = e2e = oldest = NEVER
     for row in streams:
         request = table[row]
         made, tpot, first = request[GENERATED], request[SLO_TPOT], request[FIRST_TOKEN]
         banked, gain = first + tpot * made - now, RECOVERY * max(tpot - decoding, 0.0)
+        tail, time_left = (
+            max(request[LONG] - made, made / 2),
+            request[ARRIVED] + request[SLO_E2E] - now,
+        )
         lost = (
             (first - request[ARRIVED] > request[SLO_TTFT])
             | (now + decoding - request[ARRIVED] > request[SLO_E2E])
-            | (banked + gain * max(request[LONG] - made, made / 2) < decoding)
+            | (banked + gain * tail < decoding)
         )
         request[STANDING], request[PAUSED] = RELEGATED if lost else HOPEFUL, 0
         oldest = min(oldest, request[LAST_TOKEN])
@@ -185,7 +189,7 @@ def _pace(batch: Batch, engine: Engine, rule: Rule, load: Load, now: float) -> P
             borrowed = gain * max(rule.borrow * request[SHORT] - made, 0.0)
             margin = engine.margin_ms / MARGIN_TOKENS * min(made, MARGIN_TOKENS)
             slack = min(slack, banked + borrowed - margin)
-            tightest = min(tightest, tpot)
+            tightest, e2e = min(tightest, tpot), min(e2e, time_left / (1 + rule.e2e_tail * tail))
 
     if load.backlog_ms > rule.pause_ms and tightest < NEVER and not engine.admit_only:
         # A paused stream must outlast this step and the next, with room for the batch to grow.
@@ -198,7 +202,7 @@ def _pace(batch: Batch, engine: Engine, rule: Rule, load: Load, now: float) -> P
             ):
                 request[PAUSED], decodes, tokens = 1, decodes - 1, tokens - context(request)
     longest = oldest + engine.max_pause_ms - now
-    return Pace(decodes, tokens, slack, tightest, longest - engine.margin_ms)
+    return Pace(decodes, tokens, slack, tightest, e2e, longest - engine.margin_ms)
 
 
 @inlined
@@ -237,7 +241,7 @@ def _relegate(
         past_saving = waited + own > min(request[SLO_TTFT], request[SLO_E2E])
         if cost > most or past_saving:
             costliest, most = signed(row), cost
-        if past_saving or waited + ahead / share > due_after(rule, request):
+        if past_saving or waited + ahead / share > due_after(rule, request, 1.0):
             requeue(batch, costliest, RELEGATED, most)
             break
 
@@ -249,7 +253,7 @@ def _chunk(batch: Batch, engine: Engine, rule: Rule, load: Load, pace: Pace, now
     fixed = decoding + _extra_ms(engine)
     most = NEVER if engine.admit_only else min(rule.most_ms, pace.longest_ms - fixed)
     slack = max(pace.slack_ms - fixed, rule.least_ms)
-    spare, leftover = min(slack, most), min(slack - rule.reserve_ms, most)
+    spare, leftover = min(slack, most), min(slack - rule.reserve_ms, pace.e2e_ms - fixed, most)
     crowd = min(rule.crowd_ms, max(pace.tpot_ms, LEAST_CROWD * engine.decode_fixed))
 
     residents, free, tokens = load.residents, engine.kv_tokens - load.held, pace.decodes
@@ -282,7 +286,7 @@ def _chunk(batch: Batch, engine: Engine, rule: Rule, load: Load, pace: Pace, now
             append(batch, CHUNKED, row)
             used, tokens = used + chunk_ms(engine, request, chunk), tokens + chunk
             committed |= resident and engine.admit_only > 0
-            latest = due_after(rule, request) - rule.gather_ms - 2 * fixed - engine.margin_ms
+            latest = due_after(rule, request, 1.0) - rule.gather_ms - 2 * fixed - engine.margin_ms
             wait_until = min(wait_until, request[ARRIVED] + min(rule.hold_ms - fixed, latest))
             if not resident:
                 residents, free, decoding = residents + 1, free - memory(request), decoding + growth

@@ -82,9 +82,10 @@ def rollout_kernel(
     held = inputs + mean / 2
     each = engine.per_context * held + engine.per_decode
     each += engine.decode_fixed * tl.maximum(held / engine.kv_tokens, 1 / engine.slots)
-    due_after = tl.minimum(ttft, e2e - tl.minimum(rule.lead_ms * long, 0.8 * e2e))
+    by_end = e2e - tl.minimum(rule.lead_ms * long, 0.8 * e2e)
+    dues = tl.minimum(ttft, by_end), tl.minimum(ttft, rule.e2e_share * by_end)
     borrowed, cost = rule.borrow * short, rule.decode_weight * mean * each
-    t = Terms(lane, arrived, e2e, ttft, tpot, shared, priority, borrowed, long, cost, due_after)
+    t = Terms(lane, arrived, e2e, ttft, tpot, shared, priority, borrowed, long, cost, *dues)
 
     state = _load(states + program * _STATE, 1, _STATE)
     met, latency, left_over, left_ms, prefilled_at, decisions, now = state
@@ -100,7 +101,8 @@ def rollout_kernel(
 
         banked, gain = first_token + tpot * made - now, tl.maximum(tpot - ms, 0) * RECOVERY
         lost = (first_token - arrived > ttft) | (now + ms - arrived > e2e)
-        lost |= banked + gain * tl.maximum(long - made, made / 2) < ms
+        tail = tl.maximum(long - made, made / 2)
+        lost |= banked + gain * tail < ms
         standing = tl.where(streams, tl.where(lost, RELEGATED, HOPEFUL), standing)
 
         chunks, steps = tl.zeros_like(left), tl.full((), 1, now.dtype)
@@ -122,7 +124,8 @@ def rollout_kernel(
             standing, key = relegate(t, engine, prompts, moved, own, standing, key, start, share)
             longest = least(last_token, streams) + engine.max_pause_ms - now - engine.margin_ms
             forced = tl.where(until > NEVER / 2, rule.least_ms * (rows == present), rule.least_ms)
-            pace = decodes, ms, slack, tightest, longest, forced
+            e2e_ms = least((arrived + e2e - now) / (1 + rule.e2e_tail * tail), streams & ~lost)
+            pace = decodes, ms, slack, tightest, e2e_ms, longest, forced
             chunks = chunks_of(
                 t, engine, rule, prompts, resident, context, left, standing, key, pace, now
             )

@@ -31,6 +31,7 @@ class Terms(NamedTuple):
     long: Any
     decode_cost: Any
     due_after: Any
+    due_in_order: Any
 
 
 @triton.jit
@@ -98,7 +99,7 @@ def evict(
 def move_up(t: tl.tuple, rule: tl.tuple, own: tl.tensor, standing: tl.tensor) -> tl.tensor:
     """The keys that the rule gives for what is left of the prompts."""
     cost = own + t.decode_cost
-    hopeful = t.arrived + tl.minimum(t.due_after, FAR_MS) * (1 + cost / rule.cost_scale_ms)
+    hopeful = t.arrived + tl.minimum(t.due_in_order, FAR_MS) * (1 + cost / rule.cost_scale_ms)
     return tl.where(standing == HOPEFUL, hopeful, cost + t.arrived * AGEING)
 
 
@@ -156,10 +157,11 @@ def chunks_of(
     pace: tl.tuple,
     now: tl.tensor,
 ) -> tl.tensor:
-    decodes, decoding, slack, tpot, longest, forced = pace
+    decodes, decoding, slack, tpot, e2e, longest, forced = pace
     fixed, admit_only = decoding + extra_ms(engine), engine.admit_only > 0
     most = tl.minimum(rule.most_ms, longest - fixed) + engine.admit_only * NEVER
     slack = tl.maximum(slack - fixed, forced)
+    leftover = tl.minimum(slack - rule.reserve_ms, e2e - fixed)
     crowd = tl.minimum(rule.crowd_ms, tl.maximum(tpot, engine.decode_fixed * LEAST_CROWD))
     level, memory = t.priority * STANDINGS + standing, context + 1 - t.shared
 
@@ -183,7 +185,9 @@ def chunks_of(
         rest, size = total(left, pick), total(context, pick)
         whole = tl.minimum(rest, engine.max_chunk)
         fresh, need = count(pick & ~resident), total(memory, pick & ~resident)
-        limit = tl.minimum(slack - rule.reserve_ms * count(pick & (standing == RELEGATED)), most)
+        limit = tl.minimum(
+            tl.where(count(pick & (standing == RELEGATED)) > 0, leftover, slack), most
+        )
         room = tl.maximum(limit - used - engine.per_chunk, 0)
         slope = engine.per_token + engine.per_mean_chunk + engine.attention * (size - rest)
         slope = (slope + tl.sqrt(slope * slope + 2 * engine.attention * room)) / 2

@@ -71,6 +71,24 @@ def test_the_costliest_is_given_up_and_not_the_last():
     assert dispatcher.order() == [*cheap, costly]
 
 
+@pytest.mark.parametrize("share, ends_first", [(0, True), (1, False)])
+def test_an_end_to_end_deadline_may_be_ordered_as_if_it_were_nearer(share, ends_first):
+    dispatcher = make()
+    follow(dispatcher, e2e_share=share)
+    chat, code = arrive(dispatcher, 500, ttft_ms=2000), arrive(dispatcher, 500, e2e_ms=3000)
+    assert dispatcher.order() == ([code, chat] if ends_first else [chat, code])
+
+
+def test_only_a_relegated_prompt_makes_way_for_a_streams_end_to_end_deadline():
+    dispatcher = make()
+    run(dispatcher, arrive(dispatcher, 100, hint=100, e2e_ms=2000))
+    arrive(dispatcher, 900, at=-50, ttft_ms=1)
+    assert not dispatcher.decide(0).chunks
+    hopeful = arrive(dispatcher, 900, ttft_ms=5000)
+    assert dispatcher.decide(0).chunks == {hopeful: 900}
+    assert len(dispatcher.decide(2000).chunks) == 2  # the stream is lost
+
+
 def test_a_lost_stream_is_evicted_before_a_smaller_one_with_hope():
     dispatcher = make()
     hopeful = run(dispatcher, arrive(dispatcher, 100))
