@@ -74,6 +74,7 @@ class Rule(NamedTuple):
     pause_ms: Any  # with more prefill than this waiting, relegated streams pause
     e2e_share: Any  # of the time to an end-to-end deadline that orders, as outputs may be long
     e2e_tail: Any  # times its likely tokens left, that relegated prompts leave a stream time for
+    e2e_prefill: Any  # times the rest of a step, that other prompts may take from it all the same
 
 
 class Futures(NamedTuple):

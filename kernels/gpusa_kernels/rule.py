@@ -209,7 +209,8 @@ def _chunks(
     r: Requests, here: Tensor, engine: Engine, rule: Rule, pace: Pace, now: Tensor
 ) -> Tensor:
     fixed, decodes = pace.decode_ms + _extra_ms(engine), total(1, pace.decoding)
-    most = rule.most_ms.minimum(pace.longest_ms - fixed) + NEVER * engine.admit_only
+    most = rule.most_ms.minimum((pace.e2e_ms - fixed).maximum(rule.e2e_prefill * fixed))
+    most = most.minimum(pace.longest_ms - fixed) + NEVER * engine.admit_only
     relegated, resident = r.standing == RELEGATED, here & (r.resident > 0)
     slack = (pace.slack_ms - fixed).maximum(rule.least_ms)
     leftover = (slack - rule.reserve_ms).minimum(pace.e2e_ms - fixed)

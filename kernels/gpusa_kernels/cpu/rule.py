@@ -251,7 +251,8 @@ def _chunk(batch: Batch, engine: Engine, rule: Rule, load: Load, pace: Pace, now
     """Fill the streams' slack with prompts, in order."""
     decoding = decode_ms(engine, pace.decodes, pace.context)
     fixed = decoding + _extra_ms(engine)
-    most = NEVER if engine.admit_only else min(rule.most_ms, pace.longest_ms - fixed)
+    most = min(rule.most_ms, max(pace.e2e_ms - fixed, rule.e2e_prefill * fixed))
+    most = NEVER if engine.admit_only else min(most, pace.longest_ms - fixed)
     slack = max(pace.slack_ms - fixed, rule.least_ms)
     spare, leftover = min(slack, most), min(slack - rule.reserve_ms, pace.e2e_ms - fixed, most)
     crowd = min(rule.crowd_ms, max(pace.tpot_ms, LEAST_CROWD * engine.decode_fixed))

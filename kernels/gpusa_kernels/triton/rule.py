@@ -159,7 +159,8 @@ def chunks_of(
 ) -> tl.tensor:
     decodes, decoding, slack, tpot, e2e, longest, forced = pace
     fixed, admit_only = decoding + extra_ms(engine), engine.admit_only > 0
-    most = tl.minimum(rule.most_ms, longest - fixed) + engine.admit_only * NEVER
+    most = tl.minimum(rule.most_ms, tl.maximum(e2e - fixed, rule.e2e_prefill * fixed))
+    most = tl.minimum(most, longest - fixed) + engine.admit_only * NEVER
     slack = tl.maximum(slack - fixed, forced)
     leftover = tl.minimum(slack - rule.reserve_ms, e2e - fixed)
     crowd = tl.minimum(rule.crowd_ms, tl.maximum(tpot, engine.decode_fixed * LEAST_CROWD))

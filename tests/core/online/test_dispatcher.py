@@ -79,14 +79,17 @@ def test_an_end_to_end_deadline_may_be_ordered_as_if_it_were_nearer(share, ends_
     assert dispatcher.order() == ([code, chat] if ends_first else [chat, code])
 
 
-def test_only_a_relegated_prompt_makes_way_for_a_streams_end_to_end_deadline():
+def test_a_streams_end_to_end_deadline_stops_relegated_prompts_and_slows_the_others():
     dispatcher = make()
-    run(dispatcher, arrive(dispatcher, 100, hint=100, e2e_ms=2000))
+    run(dispatcher, arrive(dispatcher, 100, hint=100, e2e_ms=1500))
     arrive(dispatcher, 900, at=-50, ttft_ms=1)
     assert not dispatcher.decide(0).chunks
-    hopeful = arrive(dispatcher, 900, ttft_ms=5000)
-    assert dispatcher.decide(0).chunks == {hopeful: 900}
-    assert len(dispatcher.decide(2000).chunks) == 2  # the stream is lost
+    hopeful = arrive(dispatcher, 9000, ttft_ms=5000)
+    ((seq, chunk),) = dispatcher.decide(0).chunks.items()
+    prefill_ms, decode_ms = (Step(n > 0, n, 1, 101).ms(MODEL) for n in (chunk, 0))
+    assert seq is hopeful and prefill_ms == pytest.approx(6 * decode_ms, rel=0.05)
+    dispatcher.withdraw(hopeful)
+    assert dispatcher.decide(1500).chunks  # the stream is lost
 
 
 def test_a_lost_stream_is_evicted_before_a_smaller_one_with_hope():
