@@ -173,18 +173,10 @@ class Dispatcher:
             self._of(self._rows(EVICTED)),
         )
 
-    def work_ms(self, seq: SeqState) -> float:
-        """The engine time that the requests here and one more will take. Streams count half."""
-        table = self.books.batch.table[np.concatenate((self._rows(STREAMS), self._rows(PROMPTS)))]
-        own = seq.input_len - seq.prefilled, seq.input_len, self.lengths.mean(seq)
-        left, inputs, outputs = np.vstack((table[:, [col.LEFT, col.INPUT, col.MEAN]], own)).T
-        engine, prompts = self.engine, left > 0
-        shared = engine.decode_fixed / min(engine.slots, 16)
-        each = engine.per_context * (inputs + outputs / 2) + engine.per_decode + shared
-        prefill = (engine.per_token + engine.attention * (inputs - left / 2)) * left
-        return float(
-            (prefill + engine.per_chunk * prompts + outputs * each * (1 + prompts) / 2).sum()
-        )
+    def tables(self) -> tuple[Array, Array]:
+        """Copies of the streams' rows and of the prompts'."""
+        table = self.books.batch.table
+        return table[self._rows(STREAMS)], table[self._rows(PROMPTS)]
 
     def due(self, now_ms: float) -> bool:
         """Whether to plan: the rest is over, someone has come or gone, and a prompt waits."""
@@ -201,10 +193,10 @@ class Dispatcher:
         self.lengths.refresh()
         self.refit()
         engine = self.engine
-        table, totals, rows = self.books.batch.table, self.books.totals, self._rows(PROMPTS).copy()
+        totals, rows = self.books.totals, self._rows(PROMPTS).copy()
         seen, quantiles = int(totals[books.ARRIVALS]), self.lengths.quantiles.copy()
         recent = np.roll(self.books.recent[:seen], -seen, 0)
-        streams, prompts = table[self._rows(STREAMS)], table[rows]
+        streams, prompts = self.tables()
         history = float(totals[books.MET]), float(totals[books.LATENCY_MS])
         totals[books.CHANGES] = 0
 

@@ -123,12 +123,13 @@ def _play(
     router = assignment.Router(rule if len(fleet) > 1 else "round-robin")
 
     def choose(number: int) -> int:
-        at_ms, name, inputs, _, slo, *_ = arrivals[number]
+        _, name, inputs, _, slo, *_ = arrivals[number]
+        at_ms = traffic.requests[number, col.ARRIVED]  # a later turn's is known only now
         hint = traffic.requests[number, books.HINT] or None
         seq, loads = SeqState(None, at_ms, inputs, slo, lengths.register(name), hint=hint), []
         for engine in fleet:
             seq.prefilled = min(engine.cached(number), inputs - 1)
-            load = assignment.load(engine.dispatcher, seq, setup.kv_tokens)
+            load = assignment.load(engine.dispatcher, seq, setup.kv_tokens, at_ms)
             loads.append(load.plus(engine.unseen))
         return router.choose(loads)
 

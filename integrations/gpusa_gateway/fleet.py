@@ -90,7 +90,7 @@ class Fleet:
         for k, (load, *_) in quotes.items():
             # Until every speed is known, counts are fairer. Only an exact size can be too large.
             loads[among[k]] = load._replace(
-                work_ms=load.work_ms if timed else load.requests,
+                added_ms=load.added_ms if timed else load.requests,
                 tokens=load.tokens if call.prompt.exact else min(load.tokens, largest),
             )
         try:

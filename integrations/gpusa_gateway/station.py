@@ -82,8 +82,8 @@ class Station:
     async def quote(self, ask: Ask) -> Quote:
         dispatcher, seq, self._hooked = self.dispatcher, self._seq(ask), ask.hooked
         dispatcher.refit()
-        self._take_stock(now_ms())
-        load = assignment.load(dispatcher, seq, self._backend.kv_tokens)
+        self._take_stock(now := now_ms())
+        load = assignment.load(dispatcher, seq, self._backend.kv_tokens, now)
         load = load._replace(tokens=max(load.tokens, ask.input_len))
         load = load.plus(sum(visit.seq.row < 0 for visit in self._sent))
         queued = [v for v in self._visits.values() if v in self._prefilling or v not in self._sent]

@@ -1,0 +1,56 @@
+"""Which of two instances an arrival goes to, under the rule `work`."""
+
+import math
+
+import pytest
+
+from gpusa import LatencyModel
+from gpusa.online import Capacity, Dispatcher, Lengths, Options, SeqState, Slo, Timing, assignment
+
+FAST = LatencyModel.preset("qwen3-32b-2xh100")
+SLOW = LatencyModel(*([2 * x for x in part] for part in (FAST.prefill, FAST.decode)))
+
+
+def instance(prompts=(), streams=0, model=FAST, slots=64, arrived_ms=0.0):
+    dispatcher = Dispatcher(Options(), Capacity(slots, 8192), Lengths(Options()), Timing(model))
+    for tokens in prompts:
+        dispatcher.add(SeqState(None, arrived_ms, tokens, Slo(ttft_ms=5000), hint=20))
+    for _ in range(streams):
+        dispatcher.add(seq := SeqState(None, 0.0, 500, hint=200))
+        seq.resident, seq.prefilled, seq.generated, seq.first_token_ms = True, 501, 1, 0.0
+        dispatcher.update([seq], 0.0)
+    return dispatcher
+
+
+def choice(fleet, input_len, output_len=20, kv_tokens=(math.inf, math.inf), **slo):
+    """The same whichever instance is listed first, so that no tie decides it."""
+    seq = SeqState(None, 0.0, input_len, Slo(**slo), hint=output_len)
+    loads = [assignment.load(one, seq, kv, 0.0) for one, kv in zip(fleet, kv_tokens, strict=True)]
+    first, second = (assignment.Router("work").choose(order) for order in (loads, loads[::-1]))
+    assert first == 1 - second
+    return first
+
+
+def test_a_short_prompt_goes_beside_a_long_one_and_a_long_one_beside_short_ones():
+    fleet = instance([8000]), instance([300] * 4)
+    assert (choice(fleet, 300), choice(fleet, 8000)) == (0, 1)
+
+
+def test_a_long_output_waits_for_the_faster_instance_and_a_short_one_does_not():
+    fleet = instance([1000] * 4), instance(model=SLOW)
+    assert (choice(fleet, 1000, 400), choice(fleet, 1000, 2)) == (0, 1)
+
+
+def test_a_stream_with_a_tpot_avoids_a_backlog_that_would_slow_it():
+    fleet = instance([8000] * 3, arrived_ms=-6000), instance(streams=6)
+    assert (choice(fleet, 100, 200), choice(fleet, 100, 200, tpot_ms=40)) == (0, 1)
+
+
+def test_prompts_that_have_missed_count_for_less():
+    assert choice((instance([2000] * 3), instance([2000] * 4, arrived_ms=-6000)), 2000) == 1
+
+
+@pytest.mark.parametrize("slots, kv_tokens, expected", [(64, 1e6, 0), (4, 1e6, 1), (64, 2500, 1)])
+def test_a_full_instance_is_passed_over_for_a_busier_one(slots, kv_tokens, expected):
+    fleet = instance(streams=4, slots=slots), instance(streams=20)
+    assert choice(fleet, 500, 200, (kv_tokens, 1e6)) == expected
