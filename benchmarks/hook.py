@@ -10,6 +10,7 @@ import numpy as np
 import scenarios
 from common import arguments
 from live import WEIGHT, send_each, unknown_length
+from online import BUDGETS, variants
 
 from gpusa.cli.shell import print_table, say
 from gpusa.readers.traces import Trace
@@ -17,7 +18,6 @@ from gpusa.simulation.run import simulate
 
 # The best rival's goodput, from `online.py`.
 RATES = {"bursts": 4.01, "chat": 8.89, "memory": 3.18, "paper": 2.56}
-BUDGETS = 512, 2048, 8192
 
 
 def start(stack, folder, s, stock_budget=None):
@@ -72,7 +72,7 @@ def under_load(cases, kinds, seconds):
         run, report = partial(simulated, s, factor, seconds), reports[s, factor, kind]
         rival = max(
             *(run(name, token_budget=b) for name in ("fcfs", "sjf", "scorpio") for b in budgets(s)),
-            *(run("qoserve", qoserve_chunk=chunk) for chunk in (128, 512, 2048)),
+            *(run("qoserve", **dict(variant)) for variant in variants(s, "qoserve")),
         )
         own = run("anneal") if kind == "hook" else stock(s, factor, best[s])
         figures = (f"{x:.3f}" for x in (report["attainment"], own, rival, report["g"]))
