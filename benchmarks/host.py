@@ -10,10 +10,10 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import host_count
 
 from gpusa.cli.shell import print_table
-from gpusa.search import backends, solve
+from gpusa.search import backends, warming
 
 if __name__ == "__main__":
-    solve.prepare(backends.CPU)
+    warming.prepare(backends.CPU)
     print_table(
         ("queue", "torch operations", "synchronisations", "launches"),
         ((f"{n}/{b}", *host_count.count(n, b)) for n, b in ((4096, 32), (256, 8), (64, 8))),

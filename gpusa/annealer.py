@@ -21,7 +21,8 @@ from gpusa.plan import Plan, from_numbers, make_plan
 from gpusa.queue import Queue
 from gpusa.search import backends, costs, crossover, fleet
 from gpusa.search.effort import check_effort, effort_left
-from gpusa.search.solve import prepare, search
+from gpusa.search.solve import search
+from gpusa.search.warming import prepare
 from gpusa.settings import Settings
 
 WARM_SHARE = 0.7  # of a queue that the last plan must have held, for the search to build on it
@@ -67,8 +68,19 @@ class Annealer:
         """Search for `budget_ms` (50 by default), or for `steps` moves on each chain."""
         checks.instance("queue", queue, Queue)
         seconds, moves = check_effort(budget_ms, steps)
-        columns, max_batch = queue._columns, costs.batch_limit(self._max_batch, len(queue))
+        max_batch = costs.batch_limit(self._max_batch, len(queue))
         backend = ready(self._backend, self._device, queue._device, len(queue), bool(self._fleet))
+        return self._search(queue, max_batch, backend, seconds, moves)
+
+    def _search(
+        self,
+        queue: Queue,
+        max_batch: int,
+        backend: backends.Backend,
+        seconds: float | None,
+        moves: int,
+    ) -> Plan:
+        columns = queue._columns
         began, device = time.monotonic(), self._device or queue._device
         seed, self._seed = self._seed, self._seed + 1
 
@@ -118,9 +130,6 @@ def _warm_up(backend: backends.Backend, several: bool) -> None:
     """Compile or load the search and the code around it, so that no budget pays for that."""
     prepare(backend)
     queue, model = Queue(1, 1), LatencyModel.preset(DEFAULT_PRESET)
-    jobs = costs.job_table(queue._columns, model, 1)
-    _, rows, plans = costs.sorted_problem(queue._columns, jobs, 1, 1.0)
-    make_plan(queue._columns, jobs, *from_numbers(rows, plans[0]))
     if backend.name == "triton" and backend.device.type == "cuda":
         crossover.calibrate(backend)
     for rule in fleet.RULES if several else ():

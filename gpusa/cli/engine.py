@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from gpusa_kernels.cpu.simulator.rivals import POLICIES
 
 from gpusa import latency
-from gpusa.cli import shared
+from gpusa.cli import kernels, shared
 from gpusa.simulation.run import Setup, simulate
 from gpusa.simulation.workload import Arrival
 
@@ -40,6 +40,6 @@ def setup(options: argparse.Namespace) -> Setup:
 
 
 def warm_up(arrivals: Sequence[Arrival], names: Sequence[str], setup: Setup) -> None:
-    with shared.compiling():
+    with kernels.compiling():
         for name in names:
             simulate(arrivals[:2], name, setup)

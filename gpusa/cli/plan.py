@@ -5,15 +5,16 @@ import math
 import time
 from typing import Any
 
-from gpusa import checks, latency
-from gpusa.annealer import schedule
-from gpusa.cli import plots, shared
+from gpusa import baselines, checks, latency
+from gpusa.annealer import Annealer
+from gpusa.cli import kernels, plots, shared
 from gpusa.cli.shell import print_json, print_table, say
 from gpusa.instance import MAX_INSTANCES, Instance
 from gpusa.plan import Plan
 from gpusa.queue import MAX_REQUESTS, Queue
 from gpusa.readers.queues import read_queue
-from gpusa.search import fleet
+from gpusa.search import costs, fleet
+from gpusa.search.effort import check_effort
 
 SHOWN_INSTANCES, SHOWN_BATCHES, SHOWN_REQUESTS = 8, 20, 8
 
@@ -29,16 +30,22 @@ def run(options: argparse.Namespace) -> None:
     ] * count
     engines = fleet.Fleet.of(instances, model, max_batch, options.assign)
     queue = read_for(options.queue, engines)
-    backend = shared.load_kernels(options.backend, options.device, len(queue), count > 1)
-
-    began, keywords = time.monotonic(), shared.search_keywords(options)
+    keywords = shared.search_keywords(options)
+    effort = check_effort(keywords.pop("budget_ms"), keywords.pop("steps"))
     if count > 1:
         keywords |= {"instances": instances, "assign": options.assign}
-    plan = schedule(queue, model, max_batch, chains=options.chains, **keywords)
+    annealer = Annealer(model, max_batch, chains=options.chains, **keywords)
+    max_batch = costs.batch_limit(max_batch, len(queue))
+    backend = kernels.load(options.backend, options.device, len(queue), count > 1, max_batch)
+
+    began = time.monotonic()
+    plan = annealer._search(queue, max_batch, backend, *effort)
     took_ms = 1000 * (time.monotonic() - began)
     say(f"planned {len(queue):,} requests in {took_ms:.1f} ms on the {backend.name} backend")
     others = {
         name: fleet.plan_fleet(queue._columns, engines, 1.0, lambda _, starts, k=k: starts[:, k])  # type: ignore[misc]
+        if count > 1
+        else getattr(baselines, name)(queue, model, max_batch)
         for k, name in enumerate(("sjf", "fcfs"))
     }
 
@@ -75,7 +82,7 @@ def read_for(path: str, engines: fleet.Fleet) -> Queue:
 
     def build(**columns: Any) -> Queue:
         queue = Queue(**columns)
-        fleet.assign(queue._columns, engines)
+        fleet.job_tables(queue._columns, engines)
         return queue
 
     return read_queue(path, build, MAX_REQUESTS)

@@ -13,7 +13,7 @@ from gpusa_kernels.cpu.threads import CORES
 from gpusa_kernels.problem import Problem, Sweep
 from torch import Tensor
 
-from gpusa.cli import shared
+from gpusa.cli import kernels
 from gpusa.cli.shell import print_json, print_table, say
 from gpusa.search import backends, crossover, verify
 from gpusa.search.backends import Backend
@@ -90,7 +90,7 @@ def _print(report: dict[str, Any], compared: list[Backend]) -> None:
 
 def _check(name: str, device: str) -> dict[str, Any]:
     say(f"checking {name} on {device}")
-    backend = shared.load_kernels(name, device, COUNT)
+    backend = kernels.load(name, device, COUNT)
     emulated = name == "triton" and backends.interpreting()
     if (name, device) == ("torch", "cpu"):
         verdict = "reference"

@@ -1,36 +1,15 @@
 """From the flags that several commands take to the library's arguments."""
 
 import argparse
-import contextlib
 import json
 import os
-import subprocess
-import sys
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-import torch
-from gpusa_kernels.cpu import missing_on_disk
-from gpusa_kernels.cpu.stepping import anneal_rows
-from gpusa_kernels.cpu.threads import CORES
-from numba.core import event
-
 from gpusa import checks
-from gpusa.annealer import ready
-from gpusa.cli.shell import say
 from gpusa.readers.text import read_text
-from gpusa.search import backends, solve
 
 if TYPE_CHECKING:
     from gpusa.online import Options
-
-_COMPILE_CHAINS = """
-import gc, os
-gc.disable()
-from gpusa.search import backends, solve
-solve.prepare_chains(backends.CPU)
-os._exit(0)
-"""
 
 
 def search_keywords(options: argparse.Namespace) -> dict[str, Any]:
@@ -65,40 +44,3 @@ def check_writable(path: str, *inputs: str) -> None:
         raise ValueError(f"{path}: this file is an input, and would be overwritten")
     if os.path.isdir(path) or not os.access(os.path.dirname(path) or ".", os.W_OK):
         raise ValueError(f"{path}: cannot write a file there")
-
-
-def load_kernels(
-    name: str, device: str | None, size: int, several: bool = False
-) -> backends.Backend:
-    """Get the backend ready, and say why if that takes a while."""
-    where = None if device is None else backends.find_device(device)
-    with compiling():
-        if CORES > 1 and missing_on_disk(anneal_rows):  # half of the work, for a second core
-            with subprocess.Popen(
-                [sys.executable, "-c", _COMPILE_CHAINS], stderr=subprocess.DEVNULL
-            ):
-                solve.prepare_starts_and_pairs(backends.CPU)
-        return ready(name, where, torch.device("cpu"), size, several)
-
-
-@contextlib.contextmanager
-def compiling() -> Iterator[None]:
-    """Names each module of kernels as Numba begins on it."""
-    with event.install_listener("numba:compile", _Compiling()):
-        yield
-
-
-class _Compiling(event.Listener):
-    def __init__(self) -> None:
-        self._depth, self._modules = 0, set[str]()
-
-    def on_start(self, started: Any) -> None:
-        module = started.data["dispatcher"].py_func.__module__.rpartition(".")[2]
-        if not self._depth and module not in self._modules:
-            first = "" if self._modules else "the kernels, once; they are cached for later runs: "
-            say(f"compiling {first}{module}")
-            self._modules.add(module)
-        self._depth += 1
-
-    def on_end(self, _: Any) -> None:
-        self._depth -= 1

@@ -7,7 +7,7 @@ from typing import Any
 
 from gpusa import checks, latency
 from gpusa.annealer import schedule
-from gpusa.cli import plots, shared
+from gpusa.cli import kernels, plots, shared
 from gpusa.cli.flags import CPU_CHAINS, GPU_CHAINS
 from gpusa.cli.shell import print_json, print_table, progress, say
 from gpusa.plan import Plan
@@ -31,7 +31,7 @@ def run(options: argparse.Namespace) -> None:
         queue = Queue.read(options.queue)
     seeds = checks.whole("--seeds", options.seeds, 1, 1000)
     budget_ms = checks.real("budget_ms", options.budget_ms, 0, 1e9)
-    backend = shared.load_kernels(options.backend, options.device, len(queue))
+    backend = kernels.load(options.backend, options.device, len(queue))
     chains = options.chains or (GPU_CHAINS if backend.device.type == "cuda" else CPU_CHAINS)
     candidates = tuning.grid(
         shared.whole_numbers("--chains", chains, MAX_CHAINS),

@@ -8,7 +8,7 @@ from statistics import geometric_mean
 from gpusa_kernels import cpu
 
 from gpusa.latency import DEFAULT_PRESET, LatencyModel
-from gpusa.search import backends, costs, solve, synthetic
+from gpusa.search import backends, costs, solve, synthetic, warming
 from gpusa.search.backends import Backend
 from gpusa.search.effort import Effort
 from gpusa.settings import Settings
@@ -41,7 +41,7 @@ def calibrate(backend: Backend) -> None:
 @cache
 def ratios(backend: Backend) -> dict[int, float]:
     """Its G over the CPU's, by requests; 0 where it does not keep the budget."""
-    solve.prepare(backends.CPU)
+    warming.prepare(backends.CPU)
     calibrate(backend)
 
     def ratio(size: tuple[int, int]) -> float:

@@ -67,20 +67,25 @@ def plan_fleet(
     return make_plan(queue, jobs, *from_numbers(rows, numbers), device, homes)
 
 
-def assign(queue: Columns, fleet: Fleet) -> tuple[Array, Array, Array]:
-    """Each request's instance [N] and job there [N, JOB_COLUMNS], and the batch limits [K]."""
+def job_tables(queue: Columns, fleet: Fleet) -> Array:
+    """[models, N, JOB_COLUMNS]. Refuses a request that no instance can run."""
     tokens = queue.input_len + queue.output_len
     largest = costs.batch_limit(int(fleet.max_batch.max()), len(tokens))
-    limit = np.minimum(fleet.max_batch, largest)
     if (over := tokens > fleet.kv_tokens.max()).any():
         row, most = int(over.argmax()), fleet.kv_tokens.max()
         cause = f"{tokens[row]:.0f} tokens is too large for every instance (at most {most:.0f})"
         raise RowError(row, "input_len", cause)
-    tables = np.array([costs.job_table(queue, model, largest) for model in fleet.models])
+    return np.array([costs.job_table(queue, model, largest) for model in fleet.models])
+
+
+def assign(queue: Columns, fleet: Fleet) -> tuple[Array, Array, Array]:
+    """Each request's instance [N] and job there [N, JOB_COLUMNS], and the batch limits [K]."""
+    tables, tokens = job_tables(queue, fleet), queue.input_len + queue.output_len
+    limit = np.minimum(fleet.max_batch, max(len(tokens), 1))
     if fleet.rule == "memory":
         home = most_memory(tokens, fleet.kv_tokens, np.zeros(len(limit)))
     else:
-        order = costs.cost(tables[0], largest).argsort(kind="stable")
+        order = costs.cost(tables[0], limit.max()).argsort(kind="stable")
         home = least_work(tables, fleet.kind, order, tokens, fleet.kv_tokens, limit)
     jobs = tables[0] if len(tables) == 1 else tables[fleet.kind[home], np.arange(len(home))]
     return home, jobs, limit

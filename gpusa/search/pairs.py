@@ -49,12 +49,16 @@ class Shape(NamedTuple):
     rungs: int
 
 
+def serve(sizes: Sizes) -> bool:
+    low, high = MAX_BATCHES
+    return low <= sizes.max_batch <= high and sizes.jobs >= BATCHES[0] * sizes.max_batch
+
+
 def share(sizes: Sizes, effort: Effort, backend: Backend) -> float:
     """Of the effort; the rest goes to single moves."""
-    batches = sizes.jobs / max(sizes.max_batch, 1)
-    if not MAX_BATCHES[0] <= sizes.max_batch <= MAX_BATCHES[1] or batches < BATCHES[0]:
+    if not serve(sizes):
         return 0.0
-    rounds = _rounds(sizes, effort)
+    batches, rounds = sizes.jobs / sizes.max_batch, _rounds(sizes, effort)
     hurried = np.interp(rounds, *HURRIED) * (sizes.jobs > BEAM_JOBS)
     part = float(max(np.interp(batches, BATCHES, SHARES), hurried) if backend.name == "cpu" else 1)
     return part * (part * rounds >= LEAST_ROUNDS)

@@ -1,13 +1,7 @@
 """One search: build starts, anneal by pairs of batches, anneal by single moves, and choose."""
 
-from functools import cache
-
 import numpy as np
-import torch
 from gpusa_kernels import cpu
-from gpusa_kernels import problem as col
-from gpusa_kernels.cpu.pairs import from_seats, to_seats
-from gpusa_kernels.cpu.warm import adapt
 from gpusa_kernels.problem import Problem
 
 from gpusa.checks import Array
@@ -94,36 +88,3 @@ def _starts(sizes: Sizes, effort: Effort, pairs_share: float, short: bool) -> bu
             sizes, seconds, 2 * seconds * CPU_MOVES_A_SECOND / sizes.problems
         )
     return builders.for_chains(sizes, 4 * seconds + cpu.LANE_SECONDS, 4 * effort.steps, cores=2)
-
-
-@cache
-def prepare(backend: Backend) -> None:
-    """Compile or load every kernel, once a process, so that no budget pays for it."""
-    prepare_starts_and_pairs(backend)
-    prepare_chains(backend)
-
-
-def prepare_starts_and_pairs(backend: Backend) -> None:
-    problem, plans = _tiny()
-    cpu.rank(problem, builders.Starts(1, 1, builders.Beam(1, 1, 1)).add_to(plans, problem, 0.0), 2)
-    sent, heat = backend.send(problem), backend.spread(np.ones((1, 1)), 2)
-    for width in backend.kernels.PAIR_WIDTHS:
-        seats = backend.spread(to_seats(plans, problem.terms.numpy(), 4, width + 1), 2)
-        shape = pairs.Shape(sweeps=2, rungs=2)
-        found = pairs.anneal(sent, pairs.Chains(seats, heat), Effort(0.0), backend, shape, 0)
-        from_seats(backend.fetch(found), 4)
-
-
-def prepare_chains(backend: Backend) -> None:
-    problem, plans = _tiny()
-    adapt(problem.jobs.numpy()[0], plans[0, 0].astype(np.int64), 2, 1.0)
-    batch, heat = backend.spread(plans, 2), backend.spread(np.ones((1, 1)), 2)
-    for width in backend.kernels.WIDTHS:
-        shape = shapes.Shape(2, 0, 2, 2, stride=2, width=width, moves=0)
-        chains.anneal(backend.send(problem), batch, heat, Effort(0.0), backend, shape, 0)
-
-
-def _tiny() -> tuple[Problem, Array]:
-    jobs, terms = np.ones((1, 4, col.JOB_COLUMNS)), np.array([[4.0, 2, 0, 0, 0]])
-    problem = Problem(torch.from_numpy(jobs), torch.from_numpy(terms), 1.0)
-    return problem, np.array([[[0, 0, 1, 1]]], np.int32)

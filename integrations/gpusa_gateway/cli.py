@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from gpusa import checks, latency
-from gpusa.cli import flags, shared, shell
+from gpusa.cli import flags, kernels, shared, shell
 from gpusa.client import allow_many_sockets
 from gpusa.online import DEFAULT_STEPS, Annealing, Lengths, assignment, for_steps, warm_up
 from gpusa_gateway.config import Backend, Config
@@ -76,7 +76,7 @@ def _serve(options: argparse.Namespace) -> None:
     # Fail now, and in one line, on a model, predictor or device that a station could not load.
     for_steps(latency.resolve(config.options.model))
     Lengths(config.options)
-    with shared.compiling():
+    with kernels.compiling():
         Annealing(config.options).warm_up()
         warm_up()
     allow_many_sockets()

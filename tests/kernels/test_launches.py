@@ -5,7 +5,7 @@ import torch
 from gpusa_kernels.engine import MAX_STEPS, STEPS
 from gpusa_kernels.problem import Sweep
 
-from gpusa.search import backends, crossover, solve, verify
+from gpusa.search import backends, crossover, verify, warming
 
 launches = pytest.importorskip("gpusa_kernels.triton.launches")
 CPU = torch.device("cpu")
@@ -48,7 +48,7 @@ def test_rollouts_take_a_third_of_the_device_for_a_millisecond(monkeypatch):
 def test_a_large_search_stays_on_the_device(monkeypatch):
     import host_count
 
-    solve.prepare(backends.CPU)
+    warming.prepare(backends.CPU)
     monkeypatch.setattr(crossover, "SECONDS", 0.1)
     operations, waits, launched = host_count.count(4096, 32)
     assert operations <= 100 and waits == 1 and launched > 5

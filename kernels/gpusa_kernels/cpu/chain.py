@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpusa_kernels.cpu.jit import Array, compiled, inlined, unsigned
+from gpusa_kernels.cpu.jit import Array, allocating, inlined, unsigned
 from gpusa_kernels.cpu.scoring import cost, latest
 from gpusa_kernels.problem import FOREVER
 
@@ -34,7 +34,7 @@ class Chain(NamedTuple):
     moving: Array
 
 
-@compiled
+@allocating
 def allocate(count: int, max_batch: int) -> Chain:
     n, index = count + 2, np.uint32
     return Chain(

@@ -12,6 +12,7 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from gpusa_kernels import moves
+from gpusa_kernels.cpu.linking import PIPELINE
 
 Array = NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
@@ -22,6 +23,7 @@ _HOT = {**_OPTIONS, "_nrt": False, "fastmath": {"nnan", "ninf", "nsz"}}
 
 
 def _cached(function: F, options: dict[str, Any]) -> F:
+    options = {**options, "pipeline_class": PIPELINE}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder is writable, as in a read-only container
@@ -41,6 +43,11 @@ def hot(function: F) -> F:
 def internal(function: F) -> F:
     """As `hot`, for compiled callers only: unpacking Python's arguments is slow to compile."""
     return cast(F, numba.njit(no_cpython_wrapper=True, **_HOT)(function))
+
+
+def allocating(function: F) -> F:
+    """As `compiled`, for compiled callers only."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def inlined(function: F) -> F:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpusa_kernels import problem as col
-from gpusa_kernels.cpu.jit import Array, compiled
+from gpusa_kernels.cpu.jit import Array, compiled, inlined
 from gpusa_kernels.cpu.scoring import cost, latest
 from gpusa_kernels.problem import FOREVER
 
@@ -11,7 +11,7 @@ Coefficients = tuple[float, float, float, float]
 TIE_MS = 1e-7  # a request that lands exactly on its SLO is met, whichever way the sums round
 
 
-@compiled
+@inlined
 def _by_size(terms: Coefficients, length: float) -> tuple[float, float]:
     """The time at this length as (fixed part, slope in batch size)."""
     return terms[2] * length + terms[3], terms[0] * length + terms[1]

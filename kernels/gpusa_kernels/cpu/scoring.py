@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpusa_kernels.cpu.jit import Array, compiled, inlined
+from gpusa_kernels.cpu.jit import Array, allocating, compiled, inlined
 from gpusa_kernels.problem import (
     BASE_MET,
     BASE_TOTAL,
@@ -41,7 +41,7 @@ def energy(met: float, total: float, weight: float) -> float:
     return np.log(max(total, TINY)) - weight * np.log(max(met, TINY))
 
 
-@compiled
+@allocating
 def timetable(jobs: Array, count: int, batch: Array) -> tuple[Array, Array]:
     """Size and start of each batch of one plan, each [count + 1]; the last start is the end."""
     size, start = np.zeros(count + 1), np.zeros(count + 1)
@@ -54,7 +54,7 @@ def timetable(jobs: Array, count: int, batch: Array) -> tuple[Array, Array]:
     return size, start
 
 
-@compiled
+@allocating
 def score_plan(jobs: Array, terms: Array, batch: Array) -> tuple[float, float]:
     """(met, total) of one plan."""
     count = int(terms[COUNT])

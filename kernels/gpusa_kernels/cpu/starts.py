@@ -1,11 +1,11 @@
 """Cost order in even batches, which the builders of starting plans measure themselves by."""
 
-from gpusa_kernels.cpu.jit import Array, compiled, unsigned
+from gpusa_kernels.cpu.jit import Array, allocating, unsigned
 from gpusa_kernels.cpu.scoring import energy, score_plan
 from gpusa_kernels.problem import COUNT, FOREVER, MAX_BATCH
 
 
-@compiled
+@allocating
 def even_cut(jobs: Array, terms: Array, weight: float, batch: Array) -> tuple[int, float]:
     """The best single batch size for cost order, and the total that a met job is worth there."""
     count, size = int(terms[COUNT]), int(terms[MAX_BATCH])

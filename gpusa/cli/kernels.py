@@ -1,0 +1,80 @@
+"""Getting the kernels ready for a command, and saying why if that takes a while."""
+
+import contextlib
+import multiprocessing
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from gpusa_kernels.cpu import missing_on_disk
+from gpusa_kernels.cpu.stepping import anneal_rows
+from gpusa_kernels.cpu.threads import CORES
+from numba.core import event
+
+from gpusa.annealer import ready
+from gpusa.cli.shell import say
+from gpusa.search import backends, warming
+from gpusa.search.costs import Sizes
+
+
+def load(
+    name: str, device: str | None, count: int, several: bool = False, max_batch: int | None = None
+) -> backends.Backend:
+    """The backend for `count` requests. With `max_batch`, it is ready for one such queue only."""
+    where, home = None if device is None else backends.find_device(device), torch.device("cpu")
+    alone = max_batch and not several and backends.choose(name, where, home) == backends.CPU
+    with compiling():
+        _share(warming.parts(Sizes(1, count, max_batch or 1) if alone else None))
+        return backends.CPU if alone else ready(name, where, home, count, several)
+
+
+def _share(parts: list[warming.Part]) -> None:
+    """Compile on two cores: what the other process has done is then found on disk. Only a fork
+    starts without importing torch again, and it is safe only while there is one thread."""
+    can_fork = sys.platform == "linux" and threading.active_count() == 1
+    if can_fork and CORES > 1 and missing_on_disk(anneal_rows):
+        turns, writer = os.pipe()
+        os.write(writer, bytes(range(len(parts))))
+        os.close(writer)
+
+        def work() -> None:
+            while turn := os.read(turns, 1):
+                parts[turn[0]](backends.CPU)
+
+        def help_out() -> None:
+            with contextlib.suppress(BaseException):  # this process meets the same, and reports it
+                work()
+
+        helper = multiprocessing.get_context("fork").Process(target=help_out, daemon=True)
+        helper.start()
+        work()
+        helper.join()
+        os.close(turns)
+    for part in parts:
+        part(backends.CPU)
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Names each module of kernels as Numba begins on it."""
+    with event.install_listener("numba:compile", _Compiling()):
+        yield
+
+
+class _Compiling(event.Listener):
+    def __init__(self) -> None:
+        self._depth, self._modules = 0, set[str]()
+
+    def on_start(self, started: Any) -> None:
+        module = started.data["dispatcher"].py_func.__module__.rpartition(".")[2]
+        if not self._depth and module not in self._modules:
+            first = "" if self._modules else "the kernels, once; they are cached for later runs: "
+            say(f"compiling {first}{module}")
+            self._modules.add(module)
+        self._depth += 1
+
+    def on_end(self, _: Any) -> None:
+        self._depth -= 1

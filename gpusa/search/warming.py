@@ -1,0 +1,100 @@
+"""Compile or load the batched search's kernels, so that no budget pays for it."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+import torch
+from gpusa_kernels import cpu
+from gpusa_kernels import problem as col
+from gpusa_kernels.cpu.pairs import from_seats, to_seats
+from gpusa_kernels.cpu.warm import adapt
+from gpusa_kernels.problem import Problem
+
+from gpusa.checks import Array
+from gpusa.latency import DEFAULT_PRESET, LatencyModel
+from gpusa.plan import from_numbers, make_plan
+from gpusa.queue import Queue
+from gpusa.search import chains, costs, pairs, starts
+from gpusa.search.backends import Backend
+from gpusa.search.costs import Sizes
+from gpusa.search.effort import Effort
+from gpusa.search.shape import WINDOW_BATCHES, Shape
+
+Part = Callable[[Backend], object]
+
+
+@cache
+def prepare(backend: Backend) -> None:
+    """Every kernel, once a process."""
+    for part in parts():
+        part(backend)
+
+
+def parts(sizes: Sizes | None = None) -> list[Part]:
+    """All, or those that one cold search of this size on the CPU may use; the slowest first."""
+    every = sizes is None
+    _, jobs, max_batch = sizes = sizes or Sizes(1, 1, 1)
+    used: dict[Part, bool] = {
+        _windows if every or jobs > WINDOW_BATCHES else _chains: True,
+        _pairs: pairs.serve(sizes),
+        _beam: max_batch > 1 and jobs <= starts.BEAM_JOBS,
+        _tables: True,
+        _horizons: True,
+        _last_plan: False,
+        _greedy: max_batch == 1 and jobs <= starts.GREEDY_JOBS,
+    }
+    return [part for part, needed in used.items() if needed or every]
+
+
+def _chains(backend: Backend, stride: int = 0) -> None:
+    problem, plans = _tiny()
+    batch, heat = backend.spread(plans, 2), backend.spread(np.ones((1, 1)), 2)
+    for width in backend.kernels.WIDTHS:
+        shape = Shape(2, 0, 2, 2, stride, width, moves=0)
+        chains.anneal(backend.send(problem), batch, heat, Effort(0.0), backend, shape, 0)
+
+
+def _windows(backend: Backend) -> None:
+    _chains(backend, stride=2)
+
+
+def _last_plan(_: Backend) -> None:
+    problem, plans = _tiny()
+    adapt(problem.jobs.numpy()[0], plans[0, 0].astype(np.int64), 2, 1.0)
+
+
+def _tables(_: Backend) -> None:
+    """From a queue to its jobs, and from those to a plan."""
+    queue = Queue(1, 1)._columns
+    jobs = costs.job_table(queue, LatencyModel.preset(DEFAULT_PRESET), 1)
+    problem, rows, plans = costs.sorted_problem(queue, jobs, 1, 1.0)
+    make_plan(queue, jobs, *from_numbers(rows, cpu.rank(problem, plans[None], 1)[0][0, 0]))
+
+
+def _greedy(_: Backend) -> None:
+    cpu.greedily(_tiny()[0], 1, 0.0)
+
+
+def _horizons(_: Backend) -> None:
+    cpu.by_horizons(_tiny()[0], 1, 0.0)
+
+
+def _beam(_: Backend) -> None:
+    cpu.beam(_tiny()[0], 1, 1, 1, 0.0)
+
+
+def _pairs(backend: Backend) -> None:
+    problem, plans = _tiny()
+    sent, heat = backend.send(problem), backend.spread(np.ones((1, 1)), 2)
+    for width in backend.kernels.PAIR_WIDTHS:
+        seats = backend.spread(to_seats(plans, problem.terms.numpy(), 4, width + 1), 2)
+        shape = pairs.Shape(sweeps=2, rungs=2)
+        found = pairs.anneal(sent, pairs.Chains(seats, heat), Effort(0.0), backend, shape, 0)
+        from_seats(backend.fetch(found), 4)
+
+
+def _tiny() -> tuple[Problem, Array]:
+    jobs, terms = np.ones((1, 4, col.JOB_COLUMNS)), np.array([[4.0, 2, 0, 0, 0]])
+    problem = Problem(torch.from_numpy(jobs), torch.from_numpy(terms), 1.0)
+    return problem, np.array([[[0, 0, 1, 1]]], np.int32)

@@ -1,0 +1,46 @@
+from functools import partial
+
+import pytest
+from gpusa_kernels import cpu
+
+import gpusa
+from gpusa.search import backends, synthetic, warming
+from gpusa.search.costs import Sizes
+
+KERNELS = "anneal", "split", "repartition", "beam", "greedily", "by_horizons"
+
+
+@pytest.fixture
+def called(monkeypatch):
+    gpusa.schedule(synthetic.queue(2, 1), "qwen2.5-7b-2xv100", 1, steps=1)
+    names = set()
+
+    def spy(name, kernel, *arguments):
+        names.add(name)
+        return kernel(*arguments)
+
+    for name in KERNELS:
+        monkeypatch.setattr(cpu, name, partial(spy, name, getattr(cpu, name)))
+    return names
+
+
+def warmed(sizes, called):
+    for part in warming.parts(sizes):
+        part(backends.CPU)
+    names = called.copy()
+    called.clear()
+    return names
+
+
+@pytest.mark.parametrize("max_batch", [1, 2, 16, 200])
+@pytest.mark.parametrize("count", [19, 20, 160, 161, 300, 1024, 1025])
+def test_a_search_uses_only_what_was_compiled_for_its_size(model, called, count, max_batch):
+    ready = warmed(Sizes(1, count, min(max_batch, count)), called)
+    for effort in ({"steps": 100}, {"steps": 300_000}, {"budget_ms": 10}):
+        gpusa.schedule(synthetic.queue(count, max_batch), model, max_batch, **effort)
+    assert called and called <= ready
+
+
+def test_a_server_compiles_everything_and_one_small_queue_does_not(called):
+    assert warmed(None, called) == set(KERNELS)
+    assert warmed(Sizes(1, 20, 4), called) == {"anneal", "beam", "by_horizons"}
