@@ -18,6 +18,7 @@ class Stub:
         self.port, self.seen, self.others, self.active = free_port(), [], [], 0
         self.url, self.release = f"http://127.0.0.1:{self.port}", threading.Event()
         self.models, self.hooked, self.stored = ["stub"], False, set()
+        self.series = ""  # more lines of the hook's metrics
         self.fault = None  # "status", "event" or "drop", for every completion
         self.health_seconds = self.prefill_seconds = self.token_seconds = 0
         self.one_at_a_time, self.most_active = None, 0  # a lock on prefills
@@ -61,7 +62,8 @@ class Stub:
         return web.Response()
 
     async def _metrics(self, _):
-        return web.Response(text="up 1\n" + 'gpusa_limit{engine="0"} 4\n' * self.hooked)
+        hook = 'gpusa_limit{engine="0"} 4\n' + self.series
+        return web.Response(text="up 1\n" + hook * self.hooked)
 
     async def _models(self, _):
         return web.json_response({"data": [{"id": name} for name in self.models]})

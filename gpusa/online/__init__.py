@@ -21,6 +21,7 @@ from gpusa.online.live import LiveDispatcher as LiveDispatcher
 from gpusa.online.live import now_ms as now_ms
 from gpusa.online.metrics import Metrics as Metrics
 from gpusa.online.metrics import merge as merge
+from gpusa.online.metrics import published_model as published_model
 from gpusa.online.options import Options as Options
 from gpusa.online.sequence import SeqState as SeqState
 from gpusa.online.sequence import Slo as Slo

@@ -44,6 +44,7 @@ class LiveDispatcher(Dispatcher):
         self._jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
         self._pending: Future[tuple[Planned, float]] | None = None
         self._give_up_ms = 0.0
+        self._published: latency.LatencyModel | None = None
         # A daemon, so that a plan that hangs cannot keep the process from ending.
         threading.Thread(target=_work, args=[self._jobs], name="gpusa-planner", daemon=True).start()
 
@@ -93,6 +94,12 @@ class LiveDispatcher(Dispatcher):
         if not self._pending and self.due(now_ms):
             self._pending, self._give_up_ms = Future(), now_ms + TIMEOUT_MS
             self._jobs.put((self.planning(self.policy, now_ms), self._pending))
+
+    def refit(self) -> None:
+        super().refit()
+        if self.timing.settled and self._published is not self.timing.model:
+            self._published = self.timing.model
+            self.metrics.learned(self._published)
 
     def close(self) -> None:
         self._jobs.put(None)

@@ -1,6 +1,7 @@
 """What a live scheduler reports. Needs prometheus_client, which vLLM and the gateway bring."""
 
 import logging
+import re
 import threading
 import time
 from collections import Counter as Tally
@@ -8,11 +9,17 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from gpusa_kernels.engine import Engine
+
+from gpusa.latency import LatencyModel
 from gpusa.online.sequence import DEFAULT_CLASS, SeqState
+from gpusa.online.timing import TERMS, coefficients, for_steps
 
 _SECONDS = 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 1
 OUTCOMES = "met", "missed", "aborted", "shed"  # from best to worst
 QUIET_SECONDS = 1.0  # with no part here for this long, a request of several parts is over
+MODEL_TERMS = Engine._fields[:TERMS]
+_TERM = re.compile(rb'gpusa_latency_model\{.*\bterm="(\w+)".*\} (\S+)')
 
 
 @dataclass
@@ -48,6 +55,7 @@ class Metrics:
             Histogram, "planning_seconds", "Time a plan.", buckets=_SECONDS
         ).labels(engine)
         self._limit = series(Gauge, "limit", "The concurrency limit last planned.").labels(engine)
+        self._model = series(Gauge, "latency_model", "A learned coefficient, in ms.", "term")
         for cause in ("error", "timeout"):
             self._fallbacks.labels(engine, cause)
 
@@ -79,6 +87,10 @@ class Metrics:
         self._planning.observe(seconds)
         self._limit.set(limit)
         self._plans, self._planning_s = self._plans + 1, self._planning_s + seconds
+
+    def learned(self, model: LatencyModel) -> None:
+        for term, ms in zip(MODEL_TERMS, coefficients(model), strict=True):
+            self._model.labels(self._engine, term).set(ms)
 
     def malformed(self) -> None:
         self._malformed.inc()
@@ -113,6 +125,16 @@ class Metrics:
             self._log.warning(
                 "gpusa: %s (counted from now on, not logged)", message, exc_info=error
             )
+
+
+def published_model(lines: Iterable[bytes]) -> LatencyModel | None:
+    """What `Metrics.learned` has put in these lines of an exposition, if it is whole and usable."""
+    found = {match[1].decode(): match[2] for line in lines if (match := _TERM.match(line))}
+    try:
+        ms = [float(found[term]) for term in MODEL_TERMS]
+        return for_steps(LatencyModel(tuple(ms[:4]), tuple(ms[4:8]), ms[8]))  # type: ignore[arg-type]
+    except (KeyError, ValueError):
+        return None
 
 
 def merge(families: Iterable[Any]) -> list[Any]:

@@ -57,7 +57,7 @@ class Timing:
 
     def __init__(self, model: LatencyModel, learn: bool = True, delivery_ms: float = 0.0) -> None:
         """`delivery_ms` is how much later than another a token may reach the client."""
-        self.model, self._learn = for_steps(model), learn
+        self.model, self._learn, self._may_learn = for_steps(model), learn, learn
         self._prior = np.array(coefficients(model))
         self._least_margin_ms = LEAST_MARGIN_MS + delivery_ms
         self.margin_ms = self._least_margin_ms  # by which tokens may come later than planned
@@ -68,6 +68,13 @@ class Timing:
         """The steps observed so far no longer count. The model stays until the next fit."""
         self._counts = [0, 0]
         self._seen = self._fitted = 0.0  # steps in all, and at the last fit
+
+    def follow(self, model: LatencyModel | None) -> None:
+        """Take the engine's word for its model in place of learning one; with None, learn again."""
+        self._learn = self._may_learn and model is None
+        if model is not None and model != self.model:
+            self.model = model
+            self.forget()
 
     @property
     def settled(self) -> bool:

@@ -76,8 +76,8 @@ class Fleet:
         depths = [member.prefixes.depth(call.prompt) for member in among]
         cached = [int(ask.input_len * cached_share(call.prompt, depth)) for depth in depths]
         asks = [
-            ask._replace(cached=min(tokens, ask.input_len - 1), hooked=member.hooked)
-            for member, tokens in zip(among, cached, strict=True)
+            ask._replace(cached=min(tokens, ask.input_len - 1), hooked=m.hooked, latency=m.latency)
+            for m, tokens in zip(among, cached, strict=True)
         ]
         quotes = await _quotes(among, asks)
         if self._by_work:

@@ -10,6 +10,8 @@ from typing import Any
 import aiohttp
 from aiohttp.http_exceptions import LineTooLong
 
+from gpusa.latency import LatencyModel
+from gpusa.online import published_model
 from gpusa_gateway.affinity import Prefixes
 from gpusa_gateway.config import Backend, Config
 from gpusa_gateway.station import log
@@ -31,6 +33,7 @@ class Member:
         self.url, self.kv_tokens, self.station = backend.url, backend.kv_tokens, station
         self.prefixes = Prefixes(backend.kv_tokens)
         self.up, self.hooked = True, False
+        self.latency: LatencyModel | None = None  # that its hook has published
         self.models: set[str] | None = None  # until it has listed them
         self.assigned = self.active = self.errors = 0  # requests: so far, now, and failed
         self.heard = time.monotonic()  # when it last sent anything
@@ -129,12 +132,16 @@ class Member:
             self._hook_checked = time.monotonic()
             with contextlib.suppress(*FAILURES, ValueError, LineTooLong):
                 async with self.get("/metrics", SLOW_SECONDS) as reply:
-                    hooked, size = False, 0
+                    lines, size = list[bytes](), 0
                     while size < MOST_METRICS_BYTES and (line := await reply.content.readline()):
-                        hooked, size = hooked or line.startswith(b"gpusa_limit{"), size + len(line)
+                        lines += [line] * line.startswith(
+                            (b"gpusa_limit{", b"gpusa_latency_model{")
+                        )
+                        size += len(line)
+                hooked = any(line.startswith(b"gpusa_limit{") for line in lines)
                 if hooked != self.hooked:
                     log.warning("backend %s %s the hook", self.url, "runs" if hooked else "lacks")
-                self.hooked = hooked
+                self.hooked, self.latency = hooked, published_model(lines) if hooked else None
 
     async def _list(self, headers: list[tuple[str, str]]) -> None:
         status = 0

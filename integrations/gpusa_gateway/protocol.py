@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from starlette.responses import JSONResponse
 
+from gpusa.latency import LatencyModel
 from gpusa.online import MAX_TOKENS, WAITED_HEADER, Options, Terms, from_headers, merged, read_terms
 from gpusa_gateway import routes
 from gpusa_gateway.prompts import Estimator, Prompt, measure
@@ -61,6 +62,7 @@ class Ask(NamedTuple):
     cached: int = 0  # tokens of the prompt that the backend is thought to have
     waited_ms: float = 0.0
     hooked: bool = False  # the backend plans for itself
+    latency: LatencyModel | None = None  # that it has then learned of itself
 
 
 @dataclass

@@ -81,6 +81,7 @@ class Station:
 
     async def quote(self, ask: Ask) -> Quote:
         dispatcher, seq, self._hooked = self.dispatcher, self._seq(ask), ask.hooked
+        dispatcher.timing.follow(ask.latency)
         dispatcher.refit()
         self._take_stock(now := now_ms())
         load = assignment.load(dispatcher, seq, self._backend.kv_tokens, now)
@@ -90,7 +91,9 @@ class Station:
         ttft_ms = self._prefill_ms(sum(_uncached(v.ask) for v in queued) + _uncached(ask))
         due_ms = min(seq.slo.ttft_ms, seq.slo.e2e_ms / 2)
         in_time = ttft_ms <= (due_ms if due_ms < float("inf") else PATIENCE_MS)
-        timed, room = dispatcher.timing.settled, load.requests < dispatcher.capacity.slots
+        # The hook reorders and pauses, so its steps cannot be inferred from its streams.
+        timed = ask.latency is not None if ask.hooked else dispatcher.timing.settled
+        room = load.requests < dispatcher.capacity.slots
         return Quote(load, room and (in_time or not timed), timed)
 
     def join(self, key: str, ask: Ask) -> asyncio.Future[bool]:

@@ -1,11 +1,15 @@
 import json
+import logging
 import random
 
 import pytest
 from engine_stub import WHOLE
+from prometheus_client import generate_latest
 from servers import wait_for
 
+from gpusa import LatencyModel
 from gpusa.client.endpoint import words
+from gpusa.online import Metrics, published_model
 
 CHAT = "POST /v1/chat/completions"
 
@@ -104,3 +108,30 @@ def test_a_hooked_backend_gets_all_at_once_with_the_time_waited(start, stubs, po
     waited_ms = body["vllm_xargs"].pop("waited_ms")
     assert waited_ms >= 500 and got.getall("x-gpusa-waited-ms") == [f"{waited_ms:.1f}"]
     assert body["vllm_xargs"] == {"own": 1, "slo_ttft_ms": "900"}
+
+
+def series(preset):
+    metrics = Metrics("0", logging.getLogger())
+    metrics.learned(LatencyModel.preset(preset))
+    return generate_latest(metrics.registry).decode()
+
+
+@pytest.mark.parametrize("fast", [0, 1, None])
+def test_hooked_backends_are_routed_by_the_speeds_that_they_publish(start, stubs, post, fast):
+    """While one has not said, they take turns."""
+    for k, stub in enumerate(stubs):
+        stub.hooked = True
+        stub.series = series("llama-3.1-8b-h100" if k == fast else "llama-70b-4xh100")
+    stubs[0].series *= fast is not None
+    gateway = start(2, slots=None)
+    wait_for(lambda: all(member.hooked for member in gateway.gateway.fleet.members))
+    for k in range(6):
+        post(gateway.port, f"hold {k}").getresponse()
+    assert [len(stub.seen) for stub in stubs] == {0: [6, 0], 1: [0, 6], None: [3, 3]}[fast]
+
+
+@pytest.mark.parametrize("value", ["NaN", "-1.0", "+Inf", "1e300", "fast", ""])
+def test_a_published_model_must_be_whole_and_usable(value):
+    text = series("llama-70b-4xh100").encode()
+    assert published_model(text.splitlines()) == LatencyModel.preset("llama-70b-4xh100")
+    assert published_model(text.replace(b" 0.0538", f" {value}".encode()).splitlines()) is None

@@ -7,6 +7,7 @@ import servers
 
 from gpusa import LatencyModel
 from gpusa.client.endpoint import connect
+from gpusa.online import published_model
 
 PRESET = "llama-70b-4xh100"
 
@@ -38,6 +39,14 @@ def test_no_reply_comes_sooner_than_the_model_allows(server):
 def test_a_request_ends_at_a_length_that_the_scheduler_cannot_know(server):
     reply = complete(server, 10, 4000, ignore_eos=False, vllm_xargs={"timed_output_len": 7})
     assert (reply.error, reply.output_len) == (None, 7)
+
+
+def test_the_hook_publishes_the_model_that_it_has_learned(server):
+    for _ in range(2):
+        complete(server, 2000, 60)
+    model = servers.wait_for(lambda: published_model(server.get("/metrics").encode().splitlines()))
+    true = LatencyModel.preset(PRESET)
+    assert model != true and 0.5 < model.decode_ms(1, 2000, 1) / true.decode_ms(1, 2000, 1) < 5
 
 
 def test_a_client_sees_that_it_was_shed(server):
