@@ -80,6 +80,7 @@ class Annealer:
         seconds: float | None,
         moves: int,
     ) -> Plan:
+        """`backend` has the kernels ready that this queue needs."""
         columns = queue._columns
         began, device = time.monotonic(), self._device or queue._device
         seed, self._seed = self._seed, self._seed + 1

@@ -35,6 +35,7 @@ def _share(parts: list[warming.Part]) -> None:
     """Compile on two cores: what the other process has done is then found on disk. Only a fork
     starts without importing torch again, and it is safe only while there is one thread."""
     can_fork = sys.platform == "linux" and threading.active_count() == 1
+    can_fork &= not multiprocessing.current_process().daemon
     if can_fork and CORES > 1 and missing_on_disk(anneal_rows):
         turns, writer = os.pipe()
         os.write(writer, bytes(range(len(parts))))

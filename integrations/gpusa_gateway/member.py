@@ -134,10 +134,9 @@ class Member:
                 async with self.get("/metrics", SLOW_SECONDS) as reply:
                     lines, size = list[bytes](), 0
                     while size < MOST_METRICS_BYTES and (line := await reply.content.readline()):
-                        lines += [line] * line.startswith(
-                            (b"gpusa_limit{", b"gpusa_latency_model{")
-                        )
                         size += len(line)
+                        if line.startswith(b"gpusa_"):
+                            lines.append(line)
                 hooked = any(line.startswith(b"gpusa_limit{") for line in lines)
                 if hooked != self.hooked:
                     log.warning("backend %s %s the hook", self.url, "runs" if hooked else "lacks")

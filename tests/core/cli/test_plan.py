@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import oracle
@@ -22,6 +25,25 @@ def test_table_and_plot(command, tmp_path):
         word in out for word in ("code-1", "shortest first", "FCFS", "28 more")
     )
     assert (tmp_path / "plan.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_first_plan_compiles_only_what_its_queue_needs(tmp_path):
+    def plan():
+        flags = "--max-batch", "1", "--steps", "100", "--json"
+        return subprocess.run(
+            [sys.executable, "-m", "gpusa", "plan", EXAMPLE, *flags],
+            env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
+            capture_output=True,
+            text=True,
+            check=True,
+        )
+
+    first, second = plan(), plan()
+    modules = {path.name.partition(".")[0] for path in tmp_path.rglob("*.nbi")}
+    assert modules == {"jobs", "orders", "scoring", "horizons", "greedy", "stepping"}
+    assert "compiling" in first.stderr and "compiling" not in second.stderr
+    assert first.stdout == second.stdout
 
 
 def test_ids_stay_text(command, tmp_path):
