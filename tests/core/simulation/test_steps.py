@@ -20,7 +20,7 @@ from gpusa.simulation.workload import Arrival
 
 PRESET = "llama-3.1-8b-a100"
 SLOS = {"chat": Slo(ttft_ms=700, tpot_ms=25), "code": Slo(e2e_ms=2500)}
-TIGHT = Setup(Options(model=PRESET), slots=12, token_budget=512, kv_tokens=9000)
+TIGHT = Setup(Options(model=PRESET), slots=12, token_budget=512, kv_tokens=7000)
 
 
 def traffic(count, rate):
