@@ -268,7 +268,8 @@ def test_priority_keeps_its_meaning(make):
 
 @pytest.mark.parametrize("fault", ["throws", "hangs", "lies"])
 def test_a_failing_planner_is_counted_and_passed_by(make, fault, monkeypatch):
-    rig, gate, warnings = make(slots=1), threading.Event(), []
+    # The rig's steps all take one time, which would teach that prompts cost the same.
+    rig, gate, warnings = make(slots=1, learn_latency=False), threading.Event(), []
     monkeypatch.setattr(rig.dispatcher.metrics._log, "warning", lambda *a, **k: warnings.append(a))
     rig.dispatcher.policy = {
         "throws": lambda snapshot: 1 / 0,
