@@ -1,18 +1,21 @@
+import subprocess
+import sys
+
 import numba
 import numpy as np
 import pytest
-from gpusa_kernels.cpu import linking
+from gpusa_kernels.cpu import jit
 
 
 def test_only_the_outer_function_becomes_machine_code():
-    if linking.PIPELINE is numba.core.compiler.Compiler:
+    if not jit.PIPELINE:
         pytest.skip("this release of Numba compiles as usual")
 
     @numba.njit(no_cpython_wrapper=True)
     def inner(count):
         return np.ones(count)
 
-    outer = numba.njit(pipeline_class=linking.PIPELINE)(lambda count: inner(count).sum())
+    outer = numba.njit(**jit.PIPELINE)(lambda count: inner(count).sum())
     assert outer(3) == 3
     (compiled,) = inner.overloads.values()
     assert not compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
@@ -22,3 +25,14 @@ def test_only_the_outer_function_becomes_machine_code():
     assert theirs(4) == 8
     with pytest.raises(ValueError, match="negative dimensions"):
         theirs(-1)
+
+
+def test_an_untested_release_is_asked_for_no_private_name():
+    script = """
+import numba.core.codegen
+numba.version_info = numba.version_info._replace(short=(0, 99))
+del numba.core.codegen.JITCodeLibrary
+from gpusa_kernels.cpu import jit
+print(jit.PIPELINE)
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "{}\n"

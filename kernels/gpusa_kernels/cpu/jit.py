@@ -12,7 +12,6 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from gpusa_kernels import moves
-from gpusa_kernels.cpu.linking import PIPELINE
 
 Array = NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
@@ -21,9 +20,15 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 # Arguments are finite, so the hot loops may assume it; that is what lets min and max vectorise.
 _HOT = {**_OPTIONS, "_nrt": False, "fastmath": {"nnan", "ninf", "nsz"}}
 
+PIPELINE: dict[str, Any] = {}
+if (0, 65) <= numba.version_info.short <= (0, 68):
+    from gpusa_kernels.cpu.linking import Whole
+
+    PIPELINE = {"pipeline_class": Whole}
+
 
 def _cached(function: F, options: dict[str, Any]) -> F:
-    options = {**options, "pipeline_class": PIPELINE}
+    options = options | PIPELINE
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder is writable, as in a read-only container

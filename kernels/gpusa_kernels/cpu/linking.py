@@ -2,17 +2,15 @@
 
 Numba optimises every function that a kernel calls and makes machine code of it, and then does both
 again in each caller. Only the outermost copy is ever run, and the rest is a third of the time.
-This leans on Numba's private names, so a release that it was not tested with compiles as usual.
+This leans on Numba's private names, so `jit` imports it only for the releases it was tested with.
 """
 
 from typing import Any
 
-import numba
 from llvmlite import binding as llvm
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
-TESTED = (0, 65), (0, 68)  # the first and the last release of Numba
 _FUNCTION, _WRAPPER = "_ZN", "_ZN7cpython"  # how their symbols begin
 
 
@@ -55,7 +53,7 @@ class _Library(JITCodeLibrary):
             super()._finalize_final_module()
 
 
-class _Whole(Compiler):
+class Whole(Compiler):
     def compile_extra(self, function: Any) -> Any:
         """Numba holds its compiler's lock, so no other thread's code is compiled meanwhile."""
         codegen = self.state.targetctx.codegen()
@@ -64,6 +62,3 @@ class _Whole(Compiler):
             return super().compile_extra(function)
         finally:
             codegen._library_class = usual
-
-
-PIPELINE = _Whole if TESTED[0] <= numba.version_info.short <= TESTED[1] else Compiler
