@@ -1,7 +1,6 @@
 """What a live scheduler reports. Needs prometheus_client, which vLLM and the gateway bring."""
 
 import logging
-import re
 import threading
 import time
 from collections import Counter as Tally
@@ -19,7 +18,6 @@ _SECONDS = 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 1
 OUTCOMES = "met", "missed", "aborted", "shed"  # from best to worst
 QUIET_SECONDS = 1.0  # with no part here for this long, a request of several parts is over
 MODEL_TERMS = Engine._fields[:TERMS]
-_TERM = re.compile(rb'gpusa_latency_model\{.*\bterm="(\w+)".*\} (\S+)')
 
 
 @dataclass
@@ -129,11 +127,15 @@ class Metrics:
 
 def published_model(lines: Iterable[bytes]) -> LatencyModel | None:
     """What `Metrics.learned` has put in these lines of an exposition, if it is whole and usable."""
-    found = {match[1].decode(): match[2] for line in lines if (match := _TERM.match(line))}
+    from prometheus_client.parser import text_fd_to_metric_families
+
+    ours = (line.decode() for line in lines if line.startswith(b"gpusa_latency_model{"))
     try:
+        families = text_fd_to_metric_families(ours)  # type: ignore[arg-type]
+        found = {s.labels["term"]: s.value for family in families for s in family.samples}
         ms = [float(found[term]) for term in MODEL_TERMS]
         return for_steps(LatencyModel(tuple(ms[:4]), tuple(ms[4:8]), ms[8]))  # type: ignore[arg-type]
-    except (KeyError, ValueError):
+    except (LookupError, ValueError):
         return None
 
 
