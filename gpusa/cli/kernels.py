@@ -25,10 +25,16 @@ def load(
 ) -> backends.Backend:
     """The backend for `count` requests. With `max_batch`, it is ready for one such queue only."""
     where, home = None if device is None else backends.find_device(device), torch.device("cpu")
-    alone = max_batch and not several and backends.choose(name, where, home) == backends.CPU
+    on_cpu = backends.choose(name, where, home) == backends.CPU
+    sizes = Sizes(1, count, max_batch) if max_batch and on_cpu and not several else None
     with compiling():
-        _share(warming.parts(Sizes(1, count, max_batch or 1) if alone else None))
-        return backends.CPU if alone else ready(name, where, home, count, several)
+        if on_cpu or name == "auto":  # which races a GPU against the CPU
+            _share(warming.parts(sizes))
+        if sizes is None:
+            return ready(name, where, home, count, several)
+        for part in warming.parts(sizes):
+            part(backends.CPU)
+        return backends.CPU
 
 
 def _share(parts: list[warming.Part]) -> None:
@@ -54,8 +60,6 @@ def _share(parts: list[warming.Part]) -> None:
         work()
         helper.join()
         os.close(turns)
-    for part in parts:
-        part(backends.CPU)
 
 
 @contextlib.contextmanager
