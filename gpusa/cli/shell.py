@@ -50,7 +50,7 @@ def printable(text: object) -> str:
 
 
 def say(message: str) -> None:
-    print(printable(message), file=sys.stderr, flush=True)
+    print(f"{printable(message)}\n", end="", file=sys.stderr, flush=True)  # whole, in one write
 
 
 def print_json(result: Any) -> None:

@@ -37,10 +37,11 @@ def parts(sizes: Sizes | None = None) -> list[Part]:
     _, jobs, max_batch = sizes = sizes or Sizes(1, 1, 1)
     used: dict[Part, bool] = {
         _windows if every or jobs > WINDOW_BATCHES else _chains: True,
+        _scores: True,  # here, so that a second process has it ready for the first
         _pairs: pairs.serve(sizes),
         _beam: max_batch > 1 and jobs <= starts.BEAM_JOBS,
-        _tables: True,
         _horizons: True,
+        _tables: True,
         _last_plan: False,
         _greedy: max_batch == 1 and jobs <= starts.GREEDY_JOBS,
     }
@@ -57,6 +58,11 @@ def _chains(backend: Backend, stride: int = 0) -> None:
 
 def _windows(backend: Backend) -> None:
     _chains(backend, stride=2)
+
+
+def _scores(backend: Backend) -> None:
+    problem, plans = _tiny()
+    backend.energies(backend.send(problem), backend.spread(plans, 2))
 
 
 def _last_plan(_: Backend) -> None:

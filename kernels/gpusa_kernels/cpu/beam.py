@@ -96,7 +96,8 @@ def _search(beam: Beam, jobs: Array, prices: Prices, deadline: float, found: Arr
     (ring, width, count), partial = beam.plans.shape, beam.partial
     for i in range(count):
         for size in range(1, ring):
-            beam.costs[size, i], beam.dues[size, i] = cost(jobs, i, size), latest(jobs, i, size)
+            beam.costs[size, i] = cost(jobs, i, float(size))
+            beam.dues[size, i] = latest(jobs, i, float(size))
         beam.dues[0, i] = beam.dues[int(min(max(jobs[i, MAX_SIZE], 1), prices.usual)), i]
         beam.plans[0, 0, i] = -1
     for level in range(ring):

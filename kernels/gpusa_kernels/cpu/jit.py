@@ -16,19 +16,18 @@ from gpusa_kernels import moves
 Array = NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+PIPELINE: dict[str, Any] = {}
+if (0, 65) <= numba.version_info.short <= (0, 68):
+    from gpusa_kernels.cpu.pipeline import Pipeline
+
+    PIPELINE = {"pipeline_class": Pipeline}
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **PIPELINE}
 # Arguments are finite, so the hot loops may assume it; that is what lets min and max vectorise.
 _HOT = {**_OPTIONS, "_nrt": False, "fastmath": {"nnan", "ninf", "nsz"}}
 
-PIPELINE: dict[str, Any] = {}
-if (0, 65) <= numba.version_info.short <= (0, 68):
-    from gpusa_kernels.cpu.linking import Whole
-
-    PIPELINE = {"pipeline_class": Whole}
-
 
 def _cached(function: F, options: dict[str, Any]) -> F:
-    options = options | PIPELINE
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder is writable, as in a read-only container

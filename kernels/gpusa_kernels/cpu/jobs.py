@@ -51,8 +51,8 @@ def time_plan(jobs: Array, order: Array, sizes: Array, homes: Array) -> tuple[Ar
         now = end = end if homes[k] == homes[max(k - 1, 0)] else 0.0
         for position in range(first, first + size):
             i = order[position]
-            priority[i], met[i] = position, now <= latest(jobs, i, size)
-            start[i], finish[i] = now, now + cost(jobs, i, size)
+            priority[i], met[i] = position, now <= latest(jobs, i, float(size))
+            start[i], finish[i] = now, now + cost(jobs, i, float(size))
             end = max(end, finish[i])
         first += size
     return priority, met, start, finish

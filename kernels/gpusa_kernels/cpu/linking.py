@@ -2,19 +2,17 @@
 
 Numba optimises every function that a kernel calls and makes machine code of it, and then does both
 again in each caller. Only the outermost copy is ever run, and the rest is a third of the time.
-This leans on Numba's private names, so `jit` imports it only for the releases it was tested with.
 """
 
 from typing import Any
 
 from llvmlite import binding as llvm
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
 
 _FUNCTION, _WRAPPER = "_ZN", "_ZN7cpython"  # how their symbols begin
 
 
-class _Library(JITCodeLibrary):
+class Library(JITCodeLibrary):
     """One function and all that it calls."""
 
     _function = _wrapped = False  # it is not Numba's runtime; Python can call it
@@ -42,23 +40,33 @@ class _Library(JITCodeLibrary):
         manager.add_dead_code_elimination_pass()
         manager.run(module, self._codegen._pass_builder())
 
-    def _optimize_final_module(self) -> None:
-        if not self._linked_only:
-            super()._optimize_final_module()
-
-    def _finalize_final_module(self) -> None:
+    def finalize(self) -> None:
         if self._linked_only:
             self._finalized = True
         else:
-            super()._finalize_final_module()
+            super().finalize()
+
+    def _get_module_for_linking(self) -> Any:
+        """Each callee is linked here once, and not also into every function on the way to it."""
+        if not self._linked_only:
+            return super()._get_module_for_linking()
+        module, *parts = map(JITCodeLibrary._get_module_for_linking, _callers_first(self))
+        module = module.clone()
+        for part in parts:
+            module.link_in(part, preserve=True)
+        return module
 
 
-class Whole(Compiler):
-    def compile_extra(self, function: Any) -> Any:
-        """Numba holds its compiler's lock, so no other thread's code is compiled meanwhile."""
-        codegen = self.state.targetctx.codegen()
-        usual, codegen._library_class = codegen._library_class, _Library
-        try:
-            return super().compile_extra(function)
-        finally:
-            codegen._library_class = usual
+def _callers_first(root: Library) -> list[Any]:
+    """The linker drops a function that nothing calls yet."""
+    done: dict[Any, None] = {}
+
+    def visit(library: Any) -> None:
+        if library not in done:
+            if isinstance(library, Library) and library._linked_only:
+                for callee in library._linking_libraries:
+                    visit(callee)
+            done[library] = None
+
+    visit(root)
+    return list(reversed(done))

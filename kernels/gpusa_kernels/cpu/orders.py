@@ -18,23 +18,25 @@ def sort_keys(e2e: Array, ttft: Array, waited: Array, jobs: Array, max_batch: Ar
     """
     table = np.empty((4, len(jobs)))
     for i in range(len(jobs)):
-        size = max_batch[min(i, len(max_batch) - 1)]
+        size = float(max_batch[min(i, len(max_batch) - 1)])
         table[COST, i], table[LATEST_START, i] = cost(jobs, i, size), latest(jobs, i, size)
         table[ARRIVAL, i], table[DEADLINE, i] = -waited[i], min(e2e[i], ttft[i]) - waited[i]
-    words = table.view(np.int64)
+    words = np.empty(table.shape, np.int64)
     for k in range(len(words)):
         for i in range(len(jobs)):
-            magnitude = words[k, i] & (2**63 - 1 - ROW_MASK)
-            words[k, i] = (-magnitude if words[k, i] < 0 else magnitude) | i
+            bits = np.float64(table[k, i]).view(np.int64)
+            magnitude = bits & (2**63 - 1 - ROW_MASK)
+            words[k, i] = (-magnitude if bits < 0 else magnitude) | i
     return words
 
 
 @compiled
 def cut_orders(table: Array, max_batch: int) -> tuple[Array, Array]:
-    rows, plans = table[COST] & ROW_MASK, np.empty(table.shape, np.int32)
+    rows, plans = np.empty(table.shape[1], np.int64), np.empty(table.shape, np.int32)
     job = np.empty(len(rows), np.uint32)
-    for at, row in enumerate(rows):
-        job[row] = at
+    for at in range(len(rows)):
+        rows[at] = table[COST, at] & ROW_MASK
+        job[rows[at]] = at
     for k in range(len(table)):
         for at in range(len(rows)):
             plans[k, job[table[k, at] & ROW_MASK]] = unsigned(at) // unsigned(max_batch)

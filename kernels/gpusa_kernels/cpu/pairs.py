@@ -160,7 +160,7 @@ def _measure(batches: Batches, jobs: Array, k: int) -> None:
     for i in batches.seats[k]:
         size += i < len(jobs)
     for seat in range(size):
-        length = max(length, cost(jobs, batches.seats[k, seat], float(size)))
+        length = max(length, cost(jobs, signed(batches.seats[k, seat]), float(size)))
     batches.size[k], batches.length[k] = size, length
 
 
@@ -180,7 +180,7 @@ def _score(batches: Batches, jobs: Array, terms: Array, score: Array) -> None:
     for k in range(len(batches.seats)):
         start, size = batches.start[k], float(batches.size[k])
         for seat in range(batches.size[k]):
-            i = unsigned(batches.seats[k, seat])
+            i = signed(batches.seats[k, seat])
             met, total = met + (start <= latest(jobs, i, size)), total + start + cost(jobs, i, size)
     score[0], score[1] = met, total
 

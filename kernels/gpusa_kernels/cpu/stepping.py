@@ -57,7 +57,7 @@ def anneal_rows(
 ) -> int:
     """Run this lane's share of the chains in place, one after another. Returns the steps made."""
     steps, deadline, begin, end, seed = fields
-    width = signed(1)  # not a literal, for which `allocate` would be compiled too
+    width = 1
     for p in range(len(terms)):
         width = max(width, int(terms[p, MAX_BATCH]))
     chain, draws = allocate(jobs.shape[1], width), np.empty((4, BLOCK), np.uint32)
@@ -250,7 +250,7 @@ def _transfer(
 ) -> tuple[bool, float, int, int]:
     """As `_swap` for the moves that take jobs out of i's batch. Also returns the batch count."""
     a, b, batches = chain.owner[i], chain.owner[j], bid.batches
-    size_a, at_a = int(chain.size[a]), int(chain.place[a])
+    size_a, at_a = signed(chain.size[a]), signed(chain.place[a])
     joins, carry = kind < moves.PART_JOINS, kind >= moves.ONE_LEAVES
     hosts = int(chain.size[b]) if joins else 0
     target = int(chain.place[b]) + (0 if joins else side)
@@ -332,7 +332,7 @@ def _transfer(
         if stay:
             refresh(chain, jobs, a)
         else:
-            relocate(chain, int(chain.place[a]), batches)
+            relocate(chain, signed(chain.place[a]), batches)
             batches -= 1
     chain.start[chain.place[b]], chain.before[chain.place[b]] = start_b, earlier
     refresh(chain, jobs, b)
