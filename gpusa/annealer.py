@@ -95,10 +95,16 @@ class Annealer:
         problem, rows, starts = costs.sorted_problem(columns, jobs, max_batch, self._weight)
         effort = effort_left(began, seconds, moves)  # first: matching ids adds nothing to the end
         warm = None
-        if (previous := self._previous(queue.ids)) is not None:
-            adapted = adapt(problem.jobs.numpy()[0], previous[rows], max_batch, self._weight)
-            starts = np.concatenate((adapted[None], starts))
-            warm = starts[None, :1] if (previous >= 0).mean() >= WARM_SHARE else None
+        if self._last and (previous := _previous(*self._last, queue.ids)) is not None:
+            adapted = adapt(
+                problem.jobs.numpy()[0],
+                previous[rows],
+                np.bincount(self._last[1]),
+                max_batch,
+                self._weight,
+            )
+            starts = np.concatenate((adapted, starts))
+            warm = adapted[None] if (previous >= 0).mean() >= WARM_SHARE else None
         batch = search(problem, starts[None], effort, backend, self._settings, seed, warm)[0]
 
         by_row = np.empty_like(batch)
@@ -106,13 +112,12 @@ class Annealer:
         self._last = queue.ids, by_row
         return make_plan(columns, jobs, *from_numbers(rows, batch), device)
 
-    def _previous(self, ids: Sequence[Hashable]) -> Array | None:
-        """Each request's batch in the last plan, or -1; None if all are new."""
-        if self._last is None:
-            return None
-        known = dict(zip(self._last[0], self._last[1].tolist(), strict=True))
-        previous = np.fromiter(map(known.get, ids, itertools.repeat(-1)), np.int64, len(ids))
-        return previous if (previous >= 0).any() else None
+
+def _previous(old: Sequence[Hashable], batch: Array, ids: Sequence[Hashable]) -> Array | None:
+    """Each request's batch in the last plan, or -1; None if all are new."""
+    known = dict(zip(old, batch.tolist(), strict=True))
+    previous = np.fromiter(map(known.get, ids, itertools.repeat(-1)), np.int64, len(ids))
+    return previous if (previous >= 0).any() else None
 
 
 def ready(

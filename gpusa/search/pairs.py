@@ -32,7 +32,7 @@ LEAST_ROUNDS, FULL_ROUNDS = 4, 100  # fewer are not worth their set-up; fewer st
 FILLS = 0.85, 0.78, 0.92
 FILLING_ROUNDS = 400  # for each of those: in fewer, such a start does not catch up
 SPARE = 0.03  # empty batches, as a share of those in use
-WARM_HEAT = 0.18  # for the last round's plan, which is to be mended and not melted
+WARM_HEAT = 0.3  # for the last round's plan, which is to be mended and not melted
 SWEEPS = 4  # of a cooling; between them, what a met job is worth is taken again
 # A chain gains little after this many rounds, and where it ends depends on its start. So more time
 # goes to more chains, up to so many for each core.
@@ -73,17 +73,18 @@ def search(
     settings: Settings,
     seed: int,
 ) -> Array:
-    """Candidates [P, a few, N]. `warm` [P, 1, N] is a plan that has been searched before."""
+    """Candidates [P, a few, N]. One chain mends the best of `warm`, which are among `starts`. The
+    others search afresh, since a plan that is only ever mended falls behind a changing queue."""
     sizes = Sizes.of(problem)
     rounds, at_once = _rounds(sizes, effort), _at_once(sizes, effort, backend)
     each = min(max(int(rounds / SETTLED_ROUNDS), 1), MOST_EACH)
     count = settings.chains or max(min(at_once * each, MAX_SLOTS // sizes.all_jobs), 1)
-    mended = 0 if warm is None else count if rounds < SETTLED_ROUNDS else 1
-    firsts = [] if warm is None else [warm]
-    firsts += _cold_starts(problem, starts, rounds, count - mended)
+    firsts = [] if warm is None else [cpu.rank(problem, warm if count > 1 else starts, 1)[0]]
+    firsts += _cold_starts(problem, starts, rounds, count - len(firsts))
     plans = np.concatenate(firsts, 1)
     heats = np.full(plans.shape[:2], min((rounds / FULL_ROUNDS) ** 0.5, 1.0))
-    heats[:, : bool(mended)] = WARM_HEAT
+    if warm is not None:
+        heats[:, 0] = WARM_HEAT
 
     batches = int((plans.max() + 1) * (1 + SPARE)) + 2
     seats = to_seats(plans, problem.terms.numpy(), batches, sizes.max_batch + 1)

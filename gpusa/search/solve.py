@@ -32,7 +32,7 @@ def search(
 ) -> Array:
     """The best plan [P, N] found for each problem, never worse than any of `starts` [P, S, N].
 
-    `warm` [P, 1, N] is one of those that has been searched before. `problem` is on the CPU. The
+    `warm` [P, a few, N] are those made from the last round's plan. `problem` is on the CPU. The
     final choice is made there in float64, whatever the backend.
     """
     sizes, short = Sizes.of(problem), _is_short(problem, effort, backend, settings)

@@ -67,7 +67,7 @@ def _scores(backend: Backend) -> None:
 
 def _last_plan(_: Backend) -> None:
     problem, plans = _tiny()
-    adapt(problem.jobs.numpy()[0], plans[0, 0].astype(np.int64), 2, 1.0)
+    adapt(problem.jobs.numpy()[0], plans[0, 0].astype(np.int64), np.full(2, 2), 2, 1.0)
 
 
 def _tables(_: Backend) -> None:

@@ -108,6 +108,17 @@ def test_warm_start_follows_ids_as_requests_come_and_go(model):
     check(annealer.schedule(later, steps=10), later, model, 8)
 
 
+def test_a_large_queue_kept_warm_beats_twice_the_steps_cold(model):
+    pool, annealer = synthetic.queue(8192, 32)._columns, Annealer(model, 32)
+    ids, rng, ratios = np.arange(4096), np.random.default_rng(0), []
+    for turn in range(6):
+        queue = Queue(**pool.take(ids)._asdict(), ids=ids)
+        warm = annealer.schedule(queue, steps=50_000 if turn else 250_000)
+        ratios.append(warm.g / schedule(queue, model, 32, steps=100_000).g)
+        ids[rng.choice(4096, 410, replace=False)] = ids.max() + 1 + np.arange(410)
+    assert min(ratios) > 1
+
+
 def test_concurrent_calls_give_the_same_plan(model):
     queue = synthetic.queue(800, 8)
     with ThreadPoolExecutor(4) as pool:

@@ -99,11 +99,12 @@ def test_a_lone_chain_improves_its_start_and_never_loses_it():
     assert cooled > 1.02 * before and kept >= before
 
 
-def adapted(model, previous, max_batch, output_len=None, **slos):
-    """By default, each job costs a little more than the one before."""
+def adapted(model, previous, max_batch, output_len=None, dealt=False, sizes=None, **slos):
+    """By default, each job costs a little more than the one before, and none has left."""
     columns = Queue(100, output_len or list(range(50, 50 + len(previous))), **slos)._columns
     jobs = costs.job_table(columns, model, max_batch)
-    return adapt(jobs, np.array(previous), max_batch, 1.0).tolist()
+    sizes = np.bincount(np.array(previous) + 1)[1:] if sizes is None else np.array(sizes)
+    return adapt(jobs, np.array(previous), sizes, max_batch, 1.0)[-1 if dealt else 0].tolist()
 
 
 def test_arrivals_fill_seats_before_opening_batches(model):
@@ -114,6 +115,23 @@ def test_an_arrival_leaves_a_small_batch_its_tpots(model):
     tight = model.decode_ms(2.5, 100, 60) / 60
     assert adapted(model, [-1, 0, 0], 4) == [0, 0, 0]
     assert adapted(model, [-1, 0, 0], 4, slo_tpot_ms=[None, tight, None]) == [1, 0, 0]
+
+
+def test_a_tpot_that_was_missed_takes_no_seats_away_when_others_leave(model):
+    tpots = [None, model.decode_ms(2.5, 100, 60) / 60, None]
+    assert adapted(model, [-1, 0, 0], 4, sizes=[4], slo_tpot_ms=tpots) == [0, 0, 0]
+
+
+def test_dealing_passes_a_gap_along_to_the_job_too_many(model):
+    previous, lengths = [0, 1, 1, 2, 2, -1], [10, 20, 40, 80, 160, 320]
+    assert adapted(model, previous, 2, lengths, sizes=[2, 2, 2]) == [0, 1, 1, 2, 2, 3]
+    assert adapted(model, previous, 2, lengths, True, [2, 2, 2]) == [0, 0, 1, 1, 2, 2]
+
+
+def test_dealing_gives_an_urgent_arrival_the_seat_of_a_job_that_can_wait(model):
+    previous, ttfts = [0, 0, -1, 1, 1, 2], [None, None, 200, None, None, None]
+    assert adapted(model, previous, 2, sizes=[2, 2, 2], slo_ttft_ms=ttfts)[2] == 2
+    assert adapted(model, previous, 2, None, True, [2, 2, 2], slo_ttft_ms=ttfts)[2] == 0
 
 
 def test_a_long_arrival_goes_behind_short_batches_that_follow_an_urgent_long_one(model):
@@ -135,6 +153,9 @@ def test_adapted_plans_are_valid_and_keep_the_old_order(model):
         previous[1:][rng.random(count - 1) < 0.4] = -1
         plan, old = np.array(adapted(model, previous, int(max_batch))), previous >= 0
         assert_valid(plan, max_batch)
+        tpots = model.decode_ms(rng.integers(1, 6, count), 100, 60) / 60
+        slos = {"slo_tpot_ms": tpots, "slo_ttft_ms": rng.uniform(1, 9000, count)}
+        assert_valid(adapted(model, previous, int(max_batch), dealt=True, **slos), max_batch)
         assert np.array_equal(
             *(np.unique(p[old], return_inverse=True)[1] for p in (plan, previous))
         )

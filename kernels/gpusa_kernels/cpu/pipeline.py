@@ -11,17 +11,17 @@ from typing import Any
 
 from numba.core import types
 from numba.core.compiler import Compiler
+from numba.core.types.misc import unliteral
 
 from gpusa_kernels.cpu.linking import Library
 
-# These fuse array expressions and inline closures, and the kernels are plain loops.
-UNUSED_PASSES = "nopython_rewrites", "inline_closure_likes"
+UNUSED_PASS = "nopython_rewrites"  # it fuses array expressions, and the hot code is plain loops
 
 
 class Pipeline(Compiler):
     def define_pipelines(self) -> Any:
         (manager,) = super().define_pipelines()
-        manager.passes = [pair for pair in manager.passes if pair[0].name() not in UNUSED_PASSES]
+        manager.passes = [pair for pair in manager.passes if pair[0].name() != UNUSED_PASS]
         manager.finalize()
         return [manager]
 
@@ -53,7 +53,7 @@ def _sparing(resolve: Any) -> Any:
 
     def call_type(function: Any, arguments: Any, keywords: Any) -> Any:
         if isinstance(function, types.Dispatcher):
-            arguments = tuple(map(types.unliteral, arguments))
+            arguments = tuple(map(unliteral, arguments))
         elif _is_operator(function) and not keywords:
             return operator_type(function, tuple(arguments))
         return resolve(function, arguments, keywords)

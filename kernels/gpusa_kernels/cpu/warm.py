@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpusa_kernels.cpu.dealing import deal
 from gpusa_kernels.cpu.jit import Array, compiled, inlined
 from gpusa_kernels.cpu.scoring import cost, latest
 from gpusa_kernels.problem import FOREVER, MAX_SIZE
@@ -14,25 +15,29 @@ SIZE, LIMIT, EACH, START, PRICE = range(5)
 
 
 @compiled
-def adapt(jobs: Array, previous: Array, max_batch: int, weight: float) -> Array:
-    """Complete an old plan. `previous` [N] holds each job's old batch, or -1 for an arrival.
+def adapt(jobs: Array, previous: Array, sizes: Array, max_batch: int, weight: float) -> Array:
+    """Plans [1 or 2, N] from an old one, whose batches had these `sizes`. `previous` [N] holds each
+    job's old batch, or -1 for an arrival. The second is the first with every job dealt anew.
 
-    An arrival takes the best free seat in a batch that it would not lengthen. The rest form new
-    batches, each placed after the last old batch that takes less time for each of its jobs.
+    In the first, an arrival takes the best free seat in a batch that it would not lengthen. The
+    rest form new batches, each after the last old one that takes less time for each of its jobs.
     """
-    batches = 0
-    for k in previous:
-        batches = max(batches, k + 1)
+    count, batches = len(previous), len(sizes)
     old, scratch = np.zeros((5, batches)), np.zeros((2, batches), np.int64)
-    seated, batch = np.empty(len(previous), np.int64), np.empty(len(previous), np.int32)
-    worth = weight * _survey(jobs, previous, max_batch, old)
+    seated, plans = np.empty(count, np.int64), np.empty((min(max_batch, 2), count), np.int32)
+    worth = weight * _survey(jobs, previous, sizes, max_batch, old)
     _seat(jobs, previous, old, worth, scratch[0], scratch[1], seated)
-    _number(jobs, seated, old, max_batch, scratch[0], batch)
-    return batch
+    seats = np.full(_number(jobs, seated, old, max_batch, scratch[0], plans[0]), float(max_batch))
+    for i in range(count):
+        if seated[i] >= 0:
+            seats[plans[0, i]] = old[LIMIT, seated[i]]
+    if max_batch > 1:
+        deal(jobs, plans[0], previous, seats, worth, plans[1])
+    return plans
 
 
 @inlined
-def _survey(jobs: Array, previous: Array, max_batch: int, old: Array) -> float:
+def _survey(jobs: Array, previous: Array, sizes: Array, max_batch: int, old: Array) -> float:
     """Fill the table, as if the free seats were taken. Returns the total for each met job."""
     for i in range(len(previous)):
         k = previous[i]
@@ -40,7 +45,7 @@ def _survey(jobs: Array, previous: Array, max_batch: int, old: Array) -> float:
             old[SIZE, k], old[LIMIT, k] = old[SIZE, k] + 1, max_batch
     for i in range(len(previous)):
         k = previous[i]
-        if k >= 0 and jobs[i, MAX_SIZE] >= old[SIZE, k]:
+        if k >= 0 and jobs[i, MAX_SIZE] >= sizes[k]:
             old[LIMIT, k] = min(old[LIMIT, k], np.floor(jobs[i, MAX_SIZE]))
     for i in range(len(previous)):
         k = previous[i]
@@ -89,8 +94,9 @@ def _seat(
 @inlined
 def _number(
     jobs: Array, seated: Array, old: Array, max_batch: int, number: Array, batch: Array
-) -> None:
-    """Counts back from the last batch, so that the one that is not full is the cheapest."""
+) -> int:
+    """Counts back from the last batch, so that the one that is not full is the cheapest. Returns
+    how many there are."""
     made, k, seats, left = 0, len(number) - 1, 0, 0
     for i in range(len(seated)):
         left += seated[i] < 0
@@ -108,3 +114,4 @@ def _number(
             batch[i], seats, left = made, seats - 1, left - 1
     for i in range(len(seated)):
         batch[i] = made - (batch[i] if seated[i] < 0 else number[seated[i]])
+    return made
