@@ -33,6 +33,11 @@ def run(options: argparse.Namespace) -> None:
     model, quality = asyncio.run(measure())
     model.save(options.out)
     say(f"saved {options.out}; {quality['failed']} requests failed")
+    if split := quality["split_lengths"]:
+        say(
+            f"prompts of {split[0]} tokens took several steps, so the prefill's cost is wrong; use "
+            "shorter --lengths, a larger token budget, or a server without gpusa's scheduler"
+        )
     if options.json:
         print_json(asdict(model) | quality)
     else:

@@ -18,6 +18,7 @@ from gpusa.client.endpoint import Endpoint, Timed
 from gpusa.latency import LatencyModel
 
 Point = tuple[int, int]  # batch size, input length
+SLOW = 1.5  # times a decode step: a step that takes longer has a prefill in it
 
 
 class _Steps(NamedTuple):
@@ -34,6 +35,7 @@ class _Steps(NamedTuple):
     decodes: Any
     decode_len: Any
     decode_ms: Any
+    split: Any  # 1 if a prompt was seen to take several steps
 
 
 def points(sizes: Sequence[int], lengths: Sequence[int]) -> tuple[list[Point], list[Point]]:
@@ -53,7 +55,8 @@ async def profile(
     repeats: int,
     advance: Callable[[], object] = lambda: None,
 ) -> tuple[LatencyModel, dict[str, Any]]:
-    """The model, and its mean relative error on the held-out points with the count of failures.
+    """The model, and its mean relative error on the held-out points with the count of failures
+    and the lengths whose prompts took several steps, which the fit counts as one.
 
     `advance` is called once for each point.
     """
@@ -87,6 +90,9 @@ async def profile(
         "points": len(fitted.prompts),
         "held_out_points": len(checked.prompts),
         "failed": len(errors),
+        "split_lengths": sorted(
+            {length for (_, length), own in zip(wanted, runs, strict=True) if _mostly_split(own)}
+        ),
     }
 
 
@@ -126,6 +132,7 @@ def _count_steps(results: list[Timed]) -> _Steps:
     last = max(range(len(results)), key=lambda k: times[k][0])
     late, decode_steps = ~early & (at <= times[last][-1]), results[last].output_len - 1
     tokens = max(late.sum(), decode_steps)
+    decode_ms = max(times[last][-1] - firsts[-1], 1e-6) / decode_steps
     return _Steps(
         chunks / steps,
         sum(result.input_len for result in results) / chunks,
@@ -136,8 +143,23 @@ def _count_steps(results: list[Timed]) -> _Steps:
         (firsts[-1] - min(result.sent_ms for result in results)) / steps,
         tokens / decode_steps,
         max(context[late].sum() / tokens - 1, 0),
-        max(times[last][-1] - firsts[-1], 1e-6) / decode_steps,
+        decode_ms,
+        _split(min(results, key=lambda result: result.events_ms[0]), firsts, decode_ms),
     )
+
+
+def _split(stream: Timed, firsts: Array, decode_ms: float) -> bool:
+    """Whether this stream had a slow step before the last first token that ended with none."""
+    events = np.array(stream.events_ms)
+    ends, gaps = events[1:], np.diff(events)
+    slow = gaps > SLOW * decode_ms * stream.output_len / len(events)
+    silent = firsts.searchsorted(ends - gaps / 2) == firsts.searchsorted(ends + gaps / 2)
+    return bool((slow & silent & (ends < firsts[-1])).any())
+
+
+def _mostly_split(repeats: list[_Steps]) -> bool:
+    """A stall can look the same, but seldom twice."""
+    return 2 * sum(steps.split for steps in repeats) > len(repeats)
 
 
 def _medians(runs: list[list[_Steps]]) -> _Steps:

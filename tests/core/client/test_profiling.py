@@ -64,6 +64,16 @@ def test_finds_the_time_of_a_step_however_the_engine_cuts_a_batch(model, engine)
         assert step.ms(found) == pytest.approx(step.ms(model), rel=0.05)
     assert max(quality["prefill_error"], quality["decode_error"]) < 0.05
     assert next(advanced) == quality["points"] + quality["held_out_points"] == 18
+    assert quality["split_lengths"] == []
+
+
+@pytest.mark.parametrize("token_budget, split", [(1024, [1536]), (700, [887, 1536]), (1600, [])])
+def test_names_the_lengths_whose_prompts_took_several_steps(model, token_budget, split):
+    engine, grid = (
+        ChunkingEngine(model, token_budget),
+        profiling.points((1, 4, 16), (64, 512, 1536)),
+    )
+    assert asyncio.run(profiling.profile(engine, *grid, 25, 2))[1]["split_lengths"] == split
 
 
 def test_says_so_when_no_two_requests_decode_together(model):
