@@ -1,6 +1,7 @@
 """Getting the kernels ready for a command, and saying why if that takes a while."""
 
 import contextlib
+import gc
 import multiprocessing
 import os
 import sys
@@ -55,6 +56,7 @@ def _share(parts: list[warming.Part]) -> None:
             with contextlib.suppress(BaseException):  # this process meets the same, and reports it
                 work()
 
+        gc.freeze()  # or the collector, in passing, copies all that the two processes share
         helper = multiprocessing.get_context("fork").Process(target=help_out, daemon=True)
         helper.start()
         work()

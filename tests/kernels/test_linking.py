@@ -7,10 +7,35 @@ import pytest
 from gpusa_kernels.cpu import jit
 
 
-def test_only_the_outer_function_becomes_machine_code():
-    if not jit.PIPELINE:
-        pytest.skip("this release of Numba compiles as usual")
+ours = pytest.mark.skipif(not jit.PIPELINE, reason="this release of Numba compiles as usual")
 
+
+@ours
+def test_a_helper_is_compiled_once_for_all_constants_and_linked_for_all_callers():
+    leaf = jit.inlined(lambda x: x + 1)
+    left, right = (
+        jit.internal(lambda x: leaf(x) * leaf(2)),
+        jit.internal(lambda x: left(x) + leaf(3)),
+    )
+    outer = numba.njit(**jit.PIPELINE)(lambda x: leaf(x) + right(x) + left(x))
+    assert outer(1) == 2 + 10 + 6
+    assert leaf.signatures == [(numba.int64,)]
+    assert numba.njit(lambda x: right(x))(1) == 10
+
+
+@ours
+def test_numba_is_left_as_it_was_when_a_kernel_does_not_compile():
+    with pytest.raises(numba.TypingError):
+        numba.njit(**jit.PIPELINE)(lambda x: x.missing)(1)
+    leaf = numba.njit(lambda x: numba.literally(x))
+    assert numba.njit(lambda: leaf(7))() == 7
+    (compiled,) = (own for own in leaf.overloads.values())
+    assert compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    assert compiled.signature.args == (numba.types.literal(7),)
+
+
+@ours
+def test_only_the_outer_function_becomes_machine_code():
     @numba.njit(no_cpython_wrapper=True)
     def inner(count):
         return np.ones(count)
