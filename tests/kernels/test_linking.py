@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from gpusa_kernels.cpu import jit
 
-
 ours = pytest.mark.skipif(not jit.PIPELINE, reason="this release of Numba compiles as usual")
 
 
