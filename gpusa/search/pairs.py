@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from gpusa_kernels import cpu
 from gpusa_kernels import problem as col
-from gpusa_kernels.cpu.pairs import from_seats, to_seats
+from gpusa_kernels.cpu.pairs import SPARE, from_seats, to_seats
 from gpusa_kernels.cpu.threads import CORES
 from gpusa_kernels.moves import HOT
 from gpusa_kernels.problem import Problem, energy
@@ -24,15 +24,14 @@ from gpusa.settings import Settings
 
 MAX_BATCHES = 2, 128  # the range of `max_batch` that it serves
 # Its share of the effort, by the number of batches. With fewer, single moves do better alone.
-BATCHES, SHARES = (10, 32, 64), (0.3, 0.3, 0.9)
+BATCHES, SHARES = (10, 24, 32, 64), (0.3, 0.3, 0.55, 0.9)
 HURRIED = (200, 700), (0.8, 0.0)  # its least share, by the rounds that there is time for
 LEAST_ROUNDS, FULL_ROUNDS = 4, 100  # fewer are not worth their set-up; fewer start cooler
 # Free seats vanish easily and are hard to make, yet a small batch for tight TPOTs needs many.
 # So some chains start from batches that are only this full.
 FILLS = 0.85, 0.78, 0.92
 FILLING_ROUNDS = 400  # for each of those: in fewer, such a start does not catch up
-SPARE = 0.03  # empty batches, as a share of those in use
-WARM_HEAT = 0.3  # for the last round's plan, which is to be mended and not melted
+WARM_HEAT = 0.3  # for a plan that has been searched before, which is to be mended and not melted
 SWEEPS = 4  # of a cooling; between them, what a met job is worth is taken again
 # A chain gains little after this many rounds, and where it ends depends on its start. So more time
 # goes to more chains, up to so many for each core.
@@ -58,7 +57,7 @@ def share(sizes: Sizes, effort: Effort, backend: Backend) -> float:
     """Of the effort; the rest goes to single moves."""
     if not serve(sizes):
         return 0.0
-    batches, rounds = sizes.jobs / sizes.max_batch, _rounds(sizes, effort)
+    batches, rounds = sizes.jobs / sizes.max_batch, rounds_in(sizes, effort)
     hurried = np.interp(rounds, *HURRIED) * (sizes.jobs > BEAM_JOBS)
     part = float(max(np.interp(batches, BATCHES, SHARES), hurried) if backend.name == "cpu" else 1)
     return part * (part * rounds >= LEAST_ROUNDS)
@@ -76,9 +75,9 @@ def search(
     """Candidates [P, a few, N]. One chain mends the best of `warm`, which are among `starts`. The
     others search afresh, since a plan that is only ever mended falls behind a changing queue."""
     sizes = Sizes.of(problem)
-    rounds, at_once = _rounds(sizes, effort), _at_once(sizes, effort, backend)
+    rounds, side_by_side = rounds_in(sizes, effort), at_once(sizes, effort, backend)
     each = min(max(int(rounds / SETTLED_ROUNDS), 1), MOST_EACH)
-    count = settings.chains or max(min(at_once * each, MAX_SLOTS // sizes.all_jobs), 1)
+    count = settings.chains or max(min(side_by_side * each, MAX_SLOTS // sizes.all_jobs), 1)
     firsts = [] if warm is None else [cpu.rank(problem, warm if count > 1 else starts, 1)[0]]
     firsts += _cold_starts(problem, starts, rounds, count - len(firsts))
     plans = np.concatenate(firsts, 1)
@@ -120,7 +119,7 @@ def _energy(problem: Problem, scores: Tensor) -> Tensor:
     return energy(met, total, problem.weight)
 
 
-def _rounds(sizes: Sizes, effort: Effort) -> float:
+def rounds_in(sizes: Sizes, effort: Effort) -> float:
     """That one core makes."""
     if not effort.deadline:
         return effort.steps * cpu.JOBS_A_MOVE / sizes.jobs
@@ -128,7 +127,7 @@ def _rounds(sizes: Sizes, effort: Effort) -> float:
     return moves * cpu.JOBS_A_MOVE / sizes.jobs
 
 
-def _at_once(sizes: Sizes, effort: Effort, backend: Backend) -> int:
+def at_once(sizes: Sizes, effort: Effort, backend: Backend) -> int:
     """Chains of each problem that run side by side."""
     if backend.name != "cpu":
         programs = backend.programs(2048, timed=bool(effort.deadline))

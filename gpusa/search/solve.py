@@ -1,11 +1,11 @@
-"""One search: build starts, anneal by pairs of batches, anneal by single moves, and choose."""
+"""One search: build starts, anneal by pairs of batches, rebuild, make single moves, choose."""
 
 import numpy as np
 from gpusa_kernels import cpu
 from gpusa_kernels.problem import Problem
 
 from gpusa.checks import Array
-from gpusa.search import chains, pairs
+from gpusa.search import chains, pairs, rebuilding
 from gpusa.search import shape as shapes
 from gpusa.search import starts as builders
 from gpusa.search.backends import Backend
@@ -44,8 +44,13 @@ def search(
     starts = wanted.add_to(starts, problem, 0.0 if short else effort.split(BUILDING)[0].deadline)
     if share:
         first, effort = effort.split(share)
+        if later := rebuilding.share(sizes, first, backend):
+            first, second = first.split(1 - later)
         found = pairs.search(problem, starts, warm, first, backend, settings, seed)
         starts = np.concatenate((starts, found), 1)
+        if later:
+            found = rebuilding.search(problem, starts, second, backend, settings, seed)
+            starts = np.concatenate((starts, found), 1)
     if share == 1:
         return _best(problem, starts)
     if short or _is_short(problem, effort, backend, settings):

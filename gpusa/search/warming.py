@@ -9,13 +9,13 @@ from gpusa_kernels import cpu
 from gpusa_kernels import problem as col
 from gpusa_kernels.cpu.pairs import from_seats, to_seats
 from gpusa_kernels.cpu.warm import adapt
-from gpusa_kernels.problem import Problem
+from gpusa_kernels.problem import Problem, Sweep
 
 from gpusa.checks import Array
 from gpusa.latency import DEFAULT_PRESET, LatencyModel
 from gpusa.plan import from_numbers, make_plan
 from gpusa.queue import Queue
-from gpusa.search import chains, costs, pairs, starts
+from gpusa.search import chains, costs, pairs, rebuilding, starts
 from gpusa.search.backends import Backend
 from gpusa.search.costs import Sizes
 from gpusa.search.effort import Effort
@@ -38,11 +38,10 @@ def parts(sizes: Sizes | None = None) -> list[Part]:
     used: dict[Part, bool] = {
         _windows if every or jobs > WINDOW_BATCHES else _chains: True,
         _scores: True,  # here, so that a second process has it ready for the first
-        _pairs: pairs.serve(sizes),
+        _rebuilding if every or rebuilding.serves(sizes) else _pairs: pairs.serve(sizes),
         _beam: max_batch > 1 and jobs <= starts.BEAM_JOBS,
         _horizons: True,
         _tables: True,
-        _last_plan: False,
         _greedy: max_batch == 1 and jobs <= starts.GREEDY_JOBS,
     }
     return [part for part, needed in used.items() if needed or every]
@@ -63,11 +62,6 @@ def _windows(backend: Backend) -> None:
 def _scores(backend: Backend) -> None:
     problem, plans = _tiny()
     backend.energies(backend.send(problem), backend.spread(plans, 2))
-
-
-def _last_plan(_: Backend) -> None:
-    problem, plans = _tiny()
-    adapt(problem.jobs.numpy()[0], plans[0, 0].astype(np.int64), np.full(2, 2), 2, 1.0)
 
 
 def _tables(_: Backend) -> None:
@@ -98,6 +92,13 @@ def _pairs(backend: Backend) -> None:
         shape = pairs.Shape(sweeps=2, rungs=2)
         found = pairs.anneal(sent, pairs.Chains(seats, heat), Effort(0.0), backend, shape, 0)
         from_seats(backend.fetch(found), 4)
+
+
+def _rebuilding(backend: Backend) -> None:
+    _pairs(backend)
+    problem, plans = _tiny()
+    adapt(problem.jobs.numpy()[0], plans[0, 0].astype(np.int64), np.full(2, 2), 2, 1.0)
+    cpu.rebuild(problem, plans, 0, Sweep(0, 0.0, 1.0, 0.0, 0))
 
 
 def _tiny() -> tuple[Problem, Array]:

@@ -17,6 +17,7 @@ from gpusa_kernels.cpu.horizons import RECIPES as HORIZONS
 from gpusa_kernels.cpu.horizons import horizon_rows
 from gpusa_kernels.cpu.jit import Array
 from gpusa_kernels.cpu.pairs import repartition_rows
+from gpusa_kernels.cpu.rebuilding import rebuild_rows
 from gpusa_kernels.cpu.rollouts import play_all
 from gpusa_kernels.cpu.scoring import rank_plans, score_rows
 from gpusa_kernels.cpu.stepping import anneal_rows
@@ -70,6 +71,13 @@ def repartition(
     lanes = _lanes(sweep, rows, problem.jobs.shape[1] // JOBS_A_MOVE)
     rounds = spread(repartition_rows, lanes, *arrays, tuple(sweep))
     return torch.from_numpy(last), torch.from_numpy(scores), sweep.steps or rounds // rows
+
+
+def rebuild(problem: Problem, batch: Array, tries: int, sweep: Sweep) -> None:
+    """Improve the plans `batch` [P, C, N] in place, by `tries` tries of ruin and recreate."""
+    arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, batch
+    lanes = _lanes(sweep, batch[..., 0].size, tries * batch.shape[2] // JOBS_A_MOVE)
+    spread(rebuild_rows, lanes, *arrays, tries, tuple(sweep))
 
 
 def _lanes(sweep: Sweep, rows: int, moves_a_step: int) -> int:

@@ -38,6 +38,7 @@ from gpusa_kernels.problem import (
     Sweep,
 )
 
+SPARE = 0.03  # empty batches that a chain is given, as a share of those in use
 GUMBEL = np.log(-np.log((np.arange(256) + 0.5) / 256))
 
 

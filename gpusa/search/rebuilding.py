@@ -1,0 +1,53 @@
+"""Ruin and recreate, from the best plan that pairs have found. It runs on the CPU."""
+
+import numpy as np
+from gpusa_kernels import cpu
+from gpusa_kernels.problem import Problem
+
+from gpusa.checks import Array
+from gpusa.search import pairs
+from gpusa.search.backends import Backend
+from gpusa.search.costs import Sizes
+from gpusa.search.effort import Effort
+from gpusa.search.starts import BEAM_JOBS
+from gpusa.settings import Settings
+
+# Its share of the pairs' effort, by the number of batches. With few, new starts earn more.
+BATCHES, SHARES = (24, 64), (0.35, 0.75)
+FIRST_ROUNDS = 200  # that are left to the search before it in any case
+ROUNDS = 60  # of each try
+TRIES, MOST_SWEEPS = 6, 8  # after a sweep of at least so many tries, all go on from the best plan
+
+
+def serves(sizes: Sizes) -> bool:
+    many = sizes.jobs > max(BEAM_JOBS, BATCHES[0] * sizes.max_batch)
+    return pairs.serve(sizes) and many and sizes.max_batch > 2
+
+
+def share(sizes: Sizes, effort: Effort, backend: Backend) -> float:
+    """Of the effort for pairs."""
+    if backend.name != "cpu" or not serves(sizes):
+        return 0.0
+    rounds, most = (
+        pairs.rounds_in(sizes, effort),
+        np.interp(sizes.jobs / sizes.max_batch, BATCHES, SHARES),
+    )
+    part = min(1 - FIRST_ROUNDS / max(rounds, 1), float(most))
+    return part if part * rounds >= ROUNDS else 0.0
+
+
+def search(
+    problem: Problem, starts: Array, effort: Effort, backend: Backend, settings: Settings, seed: int
+) -> Array:
+    """Candidates [P, a few, N], the best of which is no worse than any of `starts`."""
+    sizes = Sizes.of(problem)
+    tries = max(int(pairs.rounds_in(sizes, effort) / ROUNDS), 1)
+    count, sweeps = pairs.at_once(sizes, effort, backend), min(max(tries // TRIES, 1), MOST_SWEEPS)
+    count = min(settings.chains or count, count)
+    effort = effort if effort.deadline else Effort(0.0, ROUNDS * sweeps)
+    for sweep in effort.sweeps(sweeps, 0.0, ~seed):
+        starts = cpu.rank(problem, starts, 1)[0].repeat(count, 1)
+        cpu.rebuild(
+            problem, starts, tries // sweeps, sweep._replace(begin=pairs.WARM_HEAT, end=0.0)
+        )
+    return starts

@@ -1,0 +1,75 @@
+"""Ruin and recreate: break up a few batches, deal all jobs anew, and anneal the result briefly.
+
+Pairs leave a plan with free seats scattered over batches that are far apart, and with batches that
+no longer earn their place. Neither goes by a small move.
+"""
+
+import numpy as np
+
+from gpusa_kernels import moves
+from gpusa_kernels.cpu.jit import Array, allocating, compiled, mix, monotonic, signed
+from gpusa_kernels.cpu.pairs import SPARE, from_seats, repartition_rows, to_seats
+from gpusa_kernels.cpu.scoring import energy, score_plan
+from gpusa_kernels.cpu.warm import adapt
+from gpusa_kernels.problem import COUNT, MAX_BATCH
+
+MOST_RUINED = 3  # batches, in one try
+
+
+@compiled
+def rebuild_rows(
+    lane: int,
+    lanes: int,
+    jobs: Array,
+    terms: Array,
+    weight: float,
+    batch: Array,
+    tries: int,
+    fields: tuple[int, float, float, float, int],
+) -> int:
+    """Improve this lane's share of `batch` [P, C, N] in place, in `tries` tries for each plan.
+    They share the sweep's time, or each has its rounds, and each cools as it does."""
+    rounds, deadline, begin, end, seed = fields
+    rows, heat, scores = batch.shape[0] * batch.shape[1], np.empty((1, 1)), np.empty((1, 1, 2))
+    trial, previous = np.empty((1, 1, batch.shape[2]), np.int32), np.empty(batch.shape[2], np.int64)
+    left, heat[0, 0] = tries * len(range(lane, rows, lanes)), 1.0
+    for row in range(lane, rows, lanes):
+        p, c = divmod(row, batch.shape[1])
+        count, most, plan = int(terms[p, COUNT]), int(terms[p, MAX_BATCH]), batch[p, c]
+        met, total = score_plan(jobs[p], terms[p], plan)
+        lowest = energy(met, total, weight)
+        for turn in range(tries if count else 0):
+            now, word = monotonic(), signed(mix(mix(seed + row * moves.ROW_STRIDE) + turn))
+            if deadline and now >= deadline:
+                return 0
+            until, left = now + (deadline - now) / left if deadline else 0.0, left - 1
+            sizes = _ruin(plan[:count], word, previous)
+            dealt = adapt(jobs[p, :count], previous[:count], sizes, most, weight)[-1]
+            batches = 0
+            for i in range(count):
+                trial[0, 0, i], batches = dealt[i], max(batches, dealt[i] + 1)
+            own_jobs, own_terms = jobs[p : p + 1], terms[p : p + 1]
+            seats = to_seats(trial, own_terms, int(batches * (1 + SPARE)) + 2, most + 1)
+            sweep = rounds, until, begin, end, word
+            repartition_rows(0, 1, own_jobs, own_terms, weight, seats, scores, heat, sweep)
+            found = energy(scores[0, 0, 0], scores[0, 0, 1], weight)
+            if found < lowest:
+                lowest, better = found, from_seats(seats, len(plan))
+                for i in range(count):
+                    plan[i] = better[0, 0, i]
+    return 0
+
+
+@allocating
+def _ruin(plan: Array, word: int, previous: Array) -> Array:
+    """Fill `previous` as `adapt` takes it, with a few batches as arrivals. Retries the sizes."""
+    batches = 0
+    for k in plan:
+        batches = max(batches, k + 1)
+    sizes, broken = np.zeros(batches, np.int64), np.zeros(batches, np.int64)
+    for draw in range(word % (MOST_RUINED + 1)):
+        broken[mix(word + 1 + draw) % batches] = 1
+    for i in range(len(plan)):
+        sizes[plan[i]] += 1
+        previous[i] = -1 if broken[plan[i]] else plan[i]
+    return sizes
