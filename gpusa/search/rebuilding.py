@@ -14,7 +14,9 @@ from gpusa.settings import Settings
 
 # Its share of the pairs' effort, by the number of batches. With few, new starts earn more.
 BATCHES, SHARES = (24, 64), (0.35, 0.75)
-FIRST_ROUNDS = 200  # that are left to the search before it in any case
+# The search before it keeps this share of the rounds, within these bounds. The upper one lets a
+# chain start with room.
+FIRST_SHARE, FIRST_ROUNDS = 0.55, (200, 1.05 * pairs.FILLING_ROUNDS)
 ROUNDS = 60  # of each try
 TRIES, MOST_SWEEPS = 6, 8  # after a sweep of at least so many tries, all go on from the best plan
 
@@ -28,11 +30,9 @@ def share(sizes: Sizes, effort: Effort, backend: Backend) -> float:
     """Of the effort for pairs."""
     if backend.name != "cpu" or not serves(sizes):
         return 0.0
-    rounds, most = (
-        pairs.rounds_in(sizes, effort),
-        np.interp(sizes.jobs / sizes.max_batch, BATCHES, SHARES),
-    )
-    part = min(1 - FIRST_ROUNDS / max(rounds, 1), float(most))
+    rounds = max(pairs.rounds_in(sizes, effort), 1)
+    first = np.clip(FIRST_SHARE * rounds, *FIRST_ROUNDS)
+    part = float(min(1 - first / rounds, np.interp(sizes.jobs / sizes.max_batch, BATCHES, SHARES)))
     return part if part * rounds >= ROUNDS else 0.0
 
 
