@@ -27,7 +27,7 @@ MAX_BATCHES = 2, 128  # the range of `max_batch` that it serves
 BATCHES, SHARES = (10, 24, 32, 64), (0.3, 0.3, 0.55, 0.9)
 HURRIED = (200, 700), (0.8, 0.0)  # its least share, by the rounds that there is time for
 LEAST_ROUNDS, FULL_ROUNDS = 4, 100  # fewer are not worth their set-up; fewer start cooler
-LEAST_SECONDS = 4.5e-4  # on the CPU: any less would go on the calls around the kernel
+LEAST_SECONDS = 3e-4  # on the CPU: any less would go on the calls around the kernel
 # Free seats vanish easily and are hard to make, yet a small batch for tight TPOTs needs many.
 # So some chains start from batches that are only this full.
 FILLS = 0.85, 0.78, 0.92
