@@ -27,7 +27,7 @@ MAX_BATCHES = 2, 128  # the range of `max_batch` that it serves
 BATCHES, SHARES = (10, 24, 32, 64), (0.3, 0.3, 0.55, 0.9)
 HURRIED = (200, 700), (0.8, 0.0)  # its least share, by the rounds that there is time for
 LEAST_ROUNDS, FULL_ROUNDS = 4, 100  # fewer are not worth their set-up; fewer start cooler
-LEAST_SECONDS = 3e-4  # on the CPU: any less would go on the calls around the kernel
+LEAST_SECONDS = 3e-4  # for a short queue, which loses more by the calls around the kernel
 # Free seats vanish easily and are hard to make, yet a small batch for tight TPOTs needs many.
 # So some chains start from batches that are only this full.
 FILLS = 0.85, 0.78, 0.92
@@ -61,9 +61,8 @@ def share(sizes: Sizes, effort: Effort, backend: Backend) -> float:
     batches, rounds = sizes.jobs / sizes.max_batch, rounds_in(sizes, effort)
     hurried = np.interp(rounds, *HURRIED) * (sizes.jobs > BEAM_JOBS)
     part = float(max(np.interp(batches, BATCHES, SHARES), hurried) if backend.name == "cpu" else 1)
-    too_short = (
-        effort.deadline and backend.name == "cpu" and part * effort.seconds() < LEAST_SECONDS
-    )
+    timed_on_cpu = effort.deadline and backend.name == "cpu"
+    too_short = timed_on_cpu and sizes.jobs <= BEAM_JOBS and part * effort.seconds() < LEAST_SECONDS
     return 0.0 if too_short or part * rounds < LEAST_ROUNDS else part
 
 
