@@ -9,22 +9,29 @@ from pathlib import Path
 from common import timed
 
 QUEUE = Path(__file__).parents[1] / "examples/queue.csv"
-PLAN = "-m", "gpusa", "plan", QUEUE, "--max-batch", "4"
+GPUSA = "-m", "gpusa"
 
 
-def milliseconds(arguments, tries=3):
+def milliseconds(*arguments, tries=3):
     command = [sys.executable, *arguments]
     return min(timed(subprocess.run, command, capture_output=True)[1] for _ in range(tries))
 
 
-if __name__ == "__main__":
+def plans(count, torch_ms):
+    """Each size needs kernels of its own."""
     with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
-        torch_ms = milliseconds(["-c", "import torch"])
-        print(f"import torch: {torch_ms:.0f} ms")
-        for name, arguments, tries in (
-            ("the first plan", PLAN, 1),
-            ("a later plan", PLAN, 3),
-            ("--help", ("-m", "gpusa", "--help"), 3),
-            ("a usage error", PLAN[:3], 3),
-        ):
-            print(f"{name}: {milliseconds(arguments, tries) / torch_ms:.2f}")
+        queue = Path(os.environ["NUMBA_CACHE_DIR"], "queue.csv")
+        rows = (f"{100 + k},{20 + k % 300},30000" for k in range(count))
+        queue.write_text("\n".join(("input_len,output_len,slo_e2e_ms", *rows)))
+        plan = *GPUSA, "plan", queue if count else QUEUE, "--max-batch", "4"
+        first, later = (milliseconds(*plan, tries=tries) / torch_ms for tries in (1, 3))
+    print(f"{count or 'the example'}: the first plan {first:.2f}, a later one {later:.2f}")
+
+
+if __name__ == "__main__":
+    torch_ms = milliseconds("-c", "import torch")
+    print(f"import torch: {torch_ms:.0f} ms")
+    plans(0, torch_ms)
+    plans(1024, torch_ms)
+    for name, argument in (("--help", "--help"), ("a usage error", "plan")):
+        print(f"{name}: {milliseconds(*GPUSA, argument) / torch_ms:.2f}")
