@@ -2,8 +2,7 @@
 
 A gap in one batch and a job too many in another, far away in cost, are mended only if each batch
 between them passes a job on. Moves do that by a random walk. Here the jobs go from the costliest
-down, each to the latest batch that is long enough and has it on time. Were the lengths fixed, no
-dealing would meet more.
+down, each to the latest batch that is long enough and has it on time.
 """
 
 import numpy as np

@@ -62,7 +62,7 @@ def rebuild_rows(
 
 @allocating
 def _ruin(plan: Array, word: int, previous: Array) -> Array:
-    """Fill `previous` as `adapt` takes it, with a few batches as arrivals. Retries the sizes."""
+    """Fill `previous` as `adapt` takes it, with a few batches as arrivals. Returns the sizes."""
     batches = 0
     for k in plan:
         batches = max(batches, k + 1)

@@ -27,11 +27,12 @@ def adapt(jobs: Array, previous: Array, sizes: Array, max_batch: int, weight: fl
     seated, plans = np.empty(count, np.int64), np.empty((min(max_batch, 2), count), np.int32)
     worth = weight * _survey(jobs, previous, sizes, max_batch, old)
     _seat(jobs, previous, old, worth, scratch[0], scratch[1], seated)
-    seats = np.full(_number(jobs, seated, old, max_batch, scratch[0], plans[0]), float(max_batch))
-    for i in range(count):
-        if seated[i] >= 0:
-            seats[plans[0, i]] = old[LIMIT, seated[i]]
+    made = _number(jobs, seated, old, max_batch, scratch[0], plans[0])
     if max_batch > 1:
+        seats = np.full(made, float(max_batch))
+        for i in range(count):
+            if seated[i] >= 0:
+                seats[plans[0, i]] = old[LIMIT, seated[i]]
         deal(jobs, plans[0], previous, seats, worth, plans[1])
     return plans
 
