@@ -4,6 +4,7 @@ import asyncio
 import json
 import time
 from functools import partial
+from operator import itemgetter
 
 import live
 import numpy as np
@@ -46,7 +47,8 @@ def simulated(s, factor, seconds, policy, **changes):
 
 
 def under_load(cases, kinds, seconds):
-    """All the servers run side by side, since they sleep through most of each step."""
+    """All the servers run side by side, since they sleep through most of each step. A kind that
+    is named several times has as many servers."""
 
     def budgets(s):
         return [budget for budget in BUDGETS if budget <= s.budget]
@@ -64,12 +66,14 @@ def under_load(cases, kinds, seconds):
             loads = [load_of(s, factor, seconds)[0] for s, _ in keys]
             results = live.using(started, partial(send_each, loads, unknown_length))
             for (s, kind), report in zip(keys, results, strict=True):
-                reports[s, factor, kind] = report
+                reports.setdefault((s, factor, kind), []).append(report)
                 say(f"{s.name} {factor} {kind}: {report}")
         fallbacks = sum(server.metric("gpusa_fallbacks_total") for server in started)
 
     def row(s, factor, kind):
-        run, report = partial(simulated, s, factor, seconds), reports[s, factor, kind]
+        run = partial(simulated, s, factor, seconds)
+        repeats = sorted(reports[s, factor, kind], key=itemgetter("attainment"))
+        report = repeats[(len(repeats) - 1) // 2]
         rival = max(
             *(run(name, token_budget=b) for name in ("fcfs", "sjf", "scorpio") for b in budgets(s)),
             *(run("qoserve", **dict(variant)) for variant in variants(s, "qoserve")),
@@ -77,10 +81,11 @@ def under_load(cases, kinds, seconds):
         own = run("anneal") if kind == "hook" else stock(s, factor, best[s])
         figures = (f"{x:.3f}" for x in (report["attainment"], own, rival, report["g"]))
         name = kind if kind == "hook" else f"stock, {best[s]}"
-        return s.name, factor, name, *figures, f"{report['finished']}/{report['requests']}"
+        met = " ".join(f"{one['attainment'] * one['requests']:.0f}" for one in repeats)
+        return s.name, factor, name, *figures, met, f"{report['finished']}/{report['requests']}"
 
-    header = "scenario", "load", "server", "attains", "simulated", "best rival", "G", "finished"
-    print_table(header, (row(*key) for key in reports))
+    header = "scenario", "load", "server", "attains", "simulated", "best rival", "G", "met"
+    print_table((*header, "finished"), (row(*key) for key in reports))
     print(f"{fallbacks:.0f} fallbacks")
 
 
@@ -126,7 +131,7 @@ if __name__ == "__main__":
         __doc__, "data", seconds=120, scenarios=",".join(RATES), only="hook,stock,compare"
     )
     cases, parts = scenarios.read(options.data), options.only.split(",")
-    if kinds := [kind for kind in ("hook", "stock") if kind in parts]:
+    if kinds := [kind for kind in parts if kind in ("hook", "stock")]:
         under_load([cases[name] for name in options.scenarios.split(",")], kinds, options.seconds)
     if "compare" in parts:
         with live.workshop() as (stack, folder):

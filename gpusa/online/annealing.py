@@ -29,13 +29,16 @@ PLANNED, PLANNED_RELEGATED = 192, 48  # prompts in a rollout; the rest follow th
 
 # Energy is in units of one met request, when the attainment weight is high.
 TEMPERATURE = 0.1
-PRIOR = 0.25  # for each squared unit that a point lies from the start: idle parameters drift back
+PRIOR = 0.25  # for each squared unit that a point lies from the start
 DISORDER = 0.8  # for each move of the order, so that it must gain more than the samples' noise
 CUT_OFF = 1e6  # for a rollout that runs out of steps: serving nobody would look like low latency
 # A rollout's queue drains once its arrivals end, where a real one would go on competing with more.
 # So each prompt left over is charged this many times the prefill left over, up to a bound.
 LEFT_OVER, LONGEST_WAIT_MS = 2.0, 40_000.0
-FOLLOW = 0.17  # of the way to each plan's best point; a mean over plans is steadier than any one
+# The best of a few noisy trials nearly always seems to gain a little. So the engine's rule moves
+# towards it by the energy gained over EVIDENCE, and at most by MOST_FOLLOWED of the way.
+EVIDENCE, MOST_FOLLOWED = 3.0, 0.8
+RETURN = 0.015  # of the way back to the start in each plan, so that what no longer gains is undone
 
 # The rest after a plan comes from a count of its work, not a clock, so that a run is repeatable.
 CORE_SHARE, CALM_SHARE = 0.045, 0.02
@@ -45,7 +48,9 @@ STEP_MS, REQUEST_MS, CANDIDATE_MS = 2e-4, 6e-6, 0.15  # a rollout's step; for ea
 
 
 class Annealing:
-    """The chains keep their rules from plan to plan. It may run on any one thread at a time."""
+    """Every chain starts from the rule in force. Chains that kept their own would wander with the
+    samples' noise, to wherever the rule is least sensitive. It may run on any one thread at a time.
+    """
 
     def __init__(self, options: Options) -> None:
         self._options, self._rng = options, np.random.default_rng(options.seed)
@@ -60,7 +65,7 @@ class Annealing:
         self._ladder = (
             Ladder(torch.ones(1, count).double(), rungs, options.seed) if rungs > 1 else None
         )
-        self._points, self._point = np.tile(parameters.START, (count, 1)), parameters.START
+        self._chains, self._point = count, parameters.START
 
     def warm_up(self) -> Self:
         """Compile the GPU's kernel at each width."""
@@ -71,7 +76,7 @@ class Annealing:
 
     def rollout_ms(self) -> float:
         """The time for one rollout of a usual size, in a batch of the size that a move makes."""
-        problem, times = verify.sample_rollouts(PLANNED, len(self._points), self._samples), []
+        problem, times = verify.sample_rollouts(PLANNED, self._chains, self._samples), []
         for _ in range(3):
             began = time.perf_counter()
             results = self._backend.rollout(*problem)
@@ -90,12 +95,26 @@ class Annealing:
         backend = self._backend if futures.outputs.shape[1] <= col.MAX_ROWS else backends.CPU
         judge = Judge(backend, present, futures, snapshot, self._options)
 
-        chains = present.start(self._points)
-        energy = judge(chains)
-        if (energy > CUT_OFF / 2).mean() >= 0.5:  # the queue is too long to see to its end
-            self._points[:] = self._point = parameters.START
+        start = present.start(self._point[None])
+        if (before := judge(start)[0]) > CUT_OFF / 2:  # the queue is too long to see to its end
+            self._point = parameters.START
             return _fixed_rule(judge.work_ms / CALM_SHARE)
-        best, least = chains.take(energy.argmin(0, keepdims=True)), energy.min()
+        best, gain = self._anneal(present, judge, start, before, moves)
+        self._point = (
+            self._point
+            + min(gain / EVIDENCE, MOST_FOLLOWED) * (best.points[0] - self._point)
+            + RETURN * (parameters.START - self._point)
+        ).clip(0, 1)
+        order, relegated = present.order(best._replace(points=self._point[None]))
+        share = CORE_SHARE if len(snapshot.prompts) > CALM_PROMPTS else CALM_SHARE
+        return Plan(self._point, rows[order], relegated, judge.work_ms / share)
+
+    def _anneal(
+        self, present: Present, judge: "Judge", start: Chains, before: float, moves: Iterable[int]
+    ) -> tuple[Chains, float]:
+        """(the best state that a chain reaches from `start`, how far its energy is below that)."""
+        chains, energy = start.take(np.zeros(self._chains, np.int64)), np.full(self._chains, before)
+        best, least = start, before
         for _ in moves:
             moved = present.move(chains, self._rng)
             trial = judge(moved)
@@ -109,12 +128,7 @@ class Annealing:
                 self._ladder.exchange(torch.from_numpy(energy[None] / TEMPERATURE))
             if judge.work_ms > PLAN_MS and self._options.budget_ms is None:
                 break
-
-        self._points = chains.points
-        self._point = self._point + FOLLOW * (best.points[0] - self._point)
-        order, relegated = present.order(best._replace(points=self._point[None]))
-        share = CORE_SHARE if len(snapshot.prompts) > CALM_PROMPTS else CALM_SHARE
-        return Plan(self._point, rows[order], relegated, judge.work_ms / share)
+        return best, before - least
 
     def _moves(self) -> Iterable[int]:
         budget_ms, steps = self._options.budget_ms, self._options.steps
