@@ -45,6 +45,7 @@ bench: .venv/installed
 	$(BIN)/python benchmarks/startup.py
 	$(BIN)/python benchmarks/experiments.py $(DATA)/traces
 	$(BIN)/python benchmarks/online.py $(DATA)
+	$(BIN)/python benchmarks/mixes.py $(DATA)
 	$(BIN)/python benchmarks/costs.py $(DATA)
 	$(BIN)/python benchmarks/instances.py $(DATA)/traces
 
