@@ -19,6 +19,7 @@ BUDGETS, CHUNKS, ALPHAS = (512, 2048, 8192), (128, 512, 2048), (2, 8, 32)
 TARGETS, GOODPUT_WEIGHT, FACTOR = (0.9, 0.99), 8, 1.25
 RIVALS = "fcfs", "sjf", "edf", "scorpio", "qoserve"
 FIXED, ONE_CHAIN, ADMIT_ONLY = "best fixed rule", "one chain", "admit only"
+UNGUARDED = "no search, no guard"
 
 
 def variants(scenario, policy):
@@ -33,6 +34,8 @@ def variants(scenario, policy):
 def run(scenario, policy, variant, weight, rate):
     """Means over the scenario's slices. A policy may also be a point of the rule's space."""
     options, changes = {"attainment_weight": weight}, dict(variant)
+    if policy == UNGUARDED:
+        options["max_wait_ms"], policy = 1e9, tuple(parameters.START)
     with tempfile.TemporaryDirectory() as folder:
         if policy == ONE_CHAIN:
             options["settings"] = str(Path(folder, "settings.json"))

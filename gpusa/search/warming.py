@@ -98,7 +98,8 @@ def _rebuilding(backend: Backend) -> None:
     _pairs(backend)
     problem, plans = _tiny()
     adapt(problem.jobs.numpy()[0], plans[0, 0].astype(np.int64), np.full(2, 2), 2, 1.0)
-    cpu.rebuild(problem, plans, 0, Sweep(0, 0.0, 1.0, 0.0, 0))
+    if backend.name == "cpu":
+        cpu.rebuild(problem, plans, 0, Sweep(0, 0.0, 1.0, 0.0, 0))
 
 
 def _tiny() -> tuple[Problem, Array]:
