@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import os
 import time
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -26,6 +26,7 @@ from gpusa.search.warming import prepare
 from gpusa.settings import Settings
 
 WARM_SHARE = 0.7  # of a queue that the last plan must have held, for the search to build on it
+SPREAD = 32  # integer ids in a range of up to so many times their count are matched by a table
 
 
 class Annealer:
@@ -60,7 +61,7 @@ class Annealer:
         )
         self._backend = backend
         self._device = None if device is None else backends.find_device(device)
-        self._last: tuple[Sequence[Hashable], Array] | None = None  # ids, and each one's batch
+        self._last: tuple[Queue, Array] | None = None  # and each request's batch
 
     def schedule(
         self, queue: Queue, *, budget_ms: float | None = None, steps: int | None = None
@@ -95,7 +96,7 @@ class Annealer:
         problem, rows, starts = costs.sorted_problem(columns, jobs, max_batch, self._weight)
         effort = effort_left(began, seconds, moves)  # first: matching ids adds nothing to the end
         warm = None
-        if self._last and (previous := _previous(*self._last, queue.ids)) is not None:
+        if self._last and (previous := _previous(*self._last, queue)) is not None:
             adapted = adapt(
                 problem.jobs.numpy()[0],
                 previous[rows],
@@ -109,14 +110,22 @@ class Annealer:
 
         by_row = np.empty_like(batch)
         by_row[rows] = batch
-        self._last = queue.ids, by_row
+        self._last = queue, by_row
         return make_plan(columns, jobs, *from_numbers(rows, batch), device)
 
 
-def _previous(old: Sequence[Hashable], batch: Array, ids: Sequence[Hashable]) -> Array | None:
+def _previous(old: Queue, batch: Array, queue: Queue) -> Array | None:
     """Each request's batch in the last plan, or -1; None if all are new."""
-    known = dict(zip(old, batch.tolist(), strict=True))
-    previous = np.fromiter(map(known.get, ids, itertools.repeat(-1)), np.int64, len(ids))
+    before, now = old._numbered, queue._numbered
+    span = 0 if before is None or not len(before) else int(before.max()) - int(before.min()) + 1
+    if before is None or now is None or not 0 < span <= SPREAD * len(before):
+        known = dict(zip(old.ids, batch.tolist(), strict=True))
+        found = map(known.get, queue.ids, itertools.repeat(-1))
+        previous = np.fromiter(found, np.int64, len(queue))
+    else:
+        table, low = np.full(span + 1, -1), before.min()
+        table[before - low] = batch
+        previous = table[(now - low).clip(-1, span)]
     return previous if (previous >= 0).any() else None
 
 

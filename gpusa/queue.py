@@ -70,6 +70,7 @@ class Queue:
             else:
                 checks.within(name, column, checks.MAX_MS if name == "waited_ms" else math.inf)
         self._ids = range(count) if ids is None else _distinct(ids, count)
+        self._numbered = np.arange(count) if ids is None else _as_integers(ids)
         self._device = input_len.device if isinstance(input_len, Tensor) else torch.device("cpu")
 
     @classmethod
@@ -130,3 +131,11 @@ def _distinct(given: Any, count: int) -> Sequence[Hashable]:
                 raise RowError(row, "id", f"duplicate id {name!r}")
             seen.add(name)
     return ids
+
+
+def _as_integers(ids: Any) -> Array | None:
+    """A copy of ids that came as an array of integers, which can be matched without Python."""
+    if isinstance(ids, Tensor) and not ids.is_floating_point():
+        ids = ids.cpu().numpy()
+    integers = isinstance(ids, np.ndarray) and np.can_cast(ids.dtype, np.int64)
+    return np.array(ids, np.int64) if integers else None

@@ -108,6 +108,28 @@ def test_warm_start_follows_ids_as_requests_come_and_go(model):
     check(annealer.schedule(later, steps=10), later, model, 8)
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        lambda rows: rows,
+        lambda rows: torch.tensor(rows - 150, dtype=torch.int16),
+        lambda rows: rows + (2**63 - 340),
+        lambda rows: (rows - 170) * 2**55,
+        lambda rows: rows.astype(np.uint64) + 2**63,
+        lambda rows: rows if rows.min() else rows.tolist(),
+    ],
+    ids=["array", "tensor", "largest", "far apart", "unsigned", "array, then list"],
+)
+def test_integer_ids_are_followed_as_strings_are(model, name):
+    pool, rng = synthetic.queue(340, 8)._columns, np.random.default_rng(0)
+    by_number, by_text = Annealer(model, 8), Annealer(model, 8)
+    for rows in (rng.permutation(np.arange(20, 320)), rng.permutation(340)):
+        columns = pool.take(rows)._asdict()
+        plan = by_number.schedule(Queue(**columns, ids=name(rows)), steps=20_000)
+        wanted = by_text.schedule(Queue(**columns, ids=rows.astype(str)), steps=20_000)
+        assert plan.batches() == wanted.batches()
+
+
 def test_a_large_queue_kept_warm_beats_twice_the_steps_cold(model):
     pool, annealer = synthetic.queue(8192, 32)._columns, Annealer(model, 32)
     ids, rng, ratios = np.arange(4096), np.random.default_rng(0), []
