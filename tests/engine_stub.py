@@ -20,6 +20,7 @@ class Stub:
         self.models, self.hooked, self.stored = ["stub"], False, set()
         self.series = ""  # more lines of the hook's metrics
         self.fault = None  # "status", "event" or "drop", for every completion
+        self.dying = False  # held streams break, and then the health probe does
         self.health_seconds = self.prefill_seconds = self.token_seconds = 0
         self.one_at_a_time, self.most_active = None, 0  # a lock on prefills
         self._loop = asyncio.new_event_loop()
@@ -57,8 +58,10 @@ class Stub:
     async def _listen(self):
         await web.TCPSite(self._runner, "127.0.0.1", self.port).start()
 
-    async def _health(self, _):
+    async def _health(self, request):
         await asyncio.sleep(self.health_seconds)
+        if self.dying:
+            request.transport.abort()
         return web.Response()
 
     async def _metrics(self, _):
@@ -93,7 +96,7 @@ class Stub:
             return _error(400, "max_tokens must be at least 1")
         if prompt == "no key":
             return web.json_response({"error": "Unauthorized"}, status=401)
-        if self.fault == "drop":
+        if self.fault == "drop" or self.dying:
             request.transport.abort()
         if self.fault == "event":
             failure = b"data: " + _error(500, "broken").body + b"\n\n"
@@ -110,6 +113,8 @@ class Stub:
     async def _generate(self, request, body, prompt):
         async def wait_if(word):
             while prompt.startswith(word) and not self.release.is_set():
+                if self.dying:
+                    request.transport.abort()
                 await asyncio.sleep(0.01)
 
         count = body["max_tokens"]

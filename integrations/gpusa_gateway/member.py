@@ -18,6 +18,7 @@ from gpusa_gateway.station import log
 
 SLOW_SECONDS = 5.0  # with no answer to a probe and no token for this long, it gets no new work
 PROBE_SECONDS = 60.0  # a later answer than that is still a sign of life
+ALIVE_SECONDS = 2.0  # for a backend that failed a request to show that it survived it
 EJECTED_AFTER = 3  # failures with no success between
 TRIAL_SECONDS = 1.0, 30.0  # until an ejected backend is tried, doubling from the first to the last
 MODELS_SECONDS, HOOK_SECONDS = 2.0, 10.0  # for how long what it said of each is believed
@@ -44,6 +45,7 @@ class Member:
         self._failures: dict[Hashable, None] = {}
         self._trial_at, self._pause = 0.0, TRIAL_SECONDS[0]
         self._listing: asyncio.Task[None] | None = None
+        self._doubts: set[asyncio.Task[bool]] = set()
         self._listed = self._hook_checked = -math.inf
 
     @property
@@ -94,6 +96,18 @@ class Member:
             self.mark(False)
         return self.up
 
+    def doubt(self) -> asyncio.Future[bool]:
+        """Whether it has outlived a failure. The probe goes on if the caller stops waiting."""
+        self._doubts.add(probe := asyncio.create_task(self.probe(ALIVE_SECONDS)))
+        probe.add_done_callback(self._doubts.discard)
+        return asyncio.shield(probe)
+
+    async def still_up(self) -> bool:
+        """Once the present doubts are settled: a dying backend accepts requests, and loses them."""
+        if self._doubts:
+            await asyncio.wait(self._doubts)
+        return self.up
+
     def listing(self, headers: list[tuple[str, str]]) -> asyncio.Task[None] | None:
         """The task that is updating `models`, if they are stale. It asks with a client's
         credentials, since the gateway keeps none."""
@@ -108,7 +122,11 @@ class Member:
         )
 
     async def watch(self, config: Config) -> None:
-        await asyncio.gather(self._keep_probing(config), self._keep_listening(config))
+        try:
+            await asyncio.gather(self._keep_probing(config), self._keep_listening(config))
+        finally:
+            for probe in self._doubts:
+                probe.cancel()
 
     async def _keep_probing(self, config: Config) -> None:
         while True:

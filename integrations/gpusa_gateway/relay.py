@@ -23,7 +23,6 @@ from gpusa_gateway.station import StationLost
 MOST_MOVES = 64  # from queue to queue
 MOST_TRIES = 3  # backends that may receive one request
 MANY_STREAMS = 16  # among k times as many, each reports every kth event; their sum stays smooth
-ALIVE_SECONDS = 2.0  # for a backend that failed a request to show that it survived it
 FAULTS = 500, 502, 503, 504  # these count against a backend
 ELSEWHERE = 404, 429  # these do not, but another backend may do better
 UNSENT = aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError
@@ -118,8 +117,10 @@ class Relay:
                 turn = member.station.join(key, ask._replace(waited_ms=self._waited_ms()))
                 if (admitted := await unless(member.changed, turn)) is False:
                     raise Refusal(429, "the request cannot meet its SLO", retry_after=1)
-                if not (admitted and member.up):
+                if not admitted:
                     return await self._move()
+            if not await member.still_up():
+                return await self._move()
             self.waiting, self.stream = False, Stream()
             if (complete := await self._attempt(member, key, ask)) and self._shows_health:
                 member.succeeded()
@@ -166,14 +167,14 @@ class Relay:
     async def _survives(self, member: Member) -> bool:
         """Count a failure, and see whether the backend outlived it."""
         member.errors += 1
+        survival = member.doubt()
         if self._shows_health:
             member.failed(hash(self._call.body) if self._started else self)
             self._blamed.append(member)
         if self._started:
             named = self._call.path in ("/v1/responses", "/v1/messages")
             await self._write(b"" if self.stream.error else self._failure().event(named), True)
-        # Meanwhile its slot stays taken, so that nothing more is sent to a backend that is dying.
-        alive = await member.probe(ALIVE_SECONDS)
+        alive = await survival
         if self._started:
             await self._write(b"", False)
         return alive

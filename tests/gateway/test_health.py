@@ -36,6 +36,23 @@ def test_a_backend_dies_and_rejoins(start, stubs, post):
     assert stubs[0].prompts() == ["hold", "again"]
 
 
+@pytest.mark.parametrize("slots", [1, None])
+@pytest.mark.parametrize("hangs_up", [True, False])
+def test_a_dying_backend_is_sent_nothing_more(start, stubs, post, slots, hangs_up):
+    gateway = start(2, slots=slots, assign="round-robin")
+    stubs[0].health_seconds, stubs[1].token_seconds = 0.6, 0.01
+    held = (connection := post(gateway.port, "hold")).getresponse()
+    stubs[0].dying = True
+    while b"the backend failed" not in (line := held.readline()):
+        assert line
+    if hangs_up:  # as the openai client does at an error event
+        held.close()
+        connection.close()
+    later = [post(gateway.port) for _ in range(4)]
+    assert [reply.getresponse().read() for reply in later] == [WHOLE] * 4
+    assert stubs[0].prompts() == ["hold"]
+
+
 def test_with_no_backend_up_the_answer_is_503(start, stubs, post):
     gateway = start()
     stubs[0].stop()
