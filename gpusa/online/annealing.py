@@ -35,6 +35,9 @@ CUT_OFF = 1e6  # for a rollout that runs out of steps: serving nobody would look
 # A rollout's queue drains once its arrivals end, where a real one would go on competing with more.
 # So each prompt left over is charged this many times the prefill left over, up to a bound.
 LEFT_OVER, LONGEST_WAIT_MS = 2.0, 40_000.0
+# Where nobody has an SLO, mean latency alone would trade away throughput, by running few at once.
+# So this many more requests, for each one in sight, are taken to wait until all are prefilled.
+SATURATION = 4
 # The best of a few noisy trials nearly always seems to gain a little. So the engine's rule moves
 # towards it by the energy gained over EVIDENCE, and at most by MOST_FOLLOWED of the way.
 EVIDENCE, MOST_FOLLOWED = 3.0, 0.8
@@ -157,6 +160,8 @@ class Judge:
         hopeful = int((snapshot.prompts[:, col.STANDING] != RELEGATED).sum())
         left_out = len(snapshot.prompts) + len(snapshot.streams) - len(present.table)
         self._behind = max(hopeful - PLANNED, 0) if self._arrivals else left_out
+        if (futures.requests[..., col.SLO_E2E : col.SLO_TPOT + 1] >= col.NEVER).all():
+            self._behind += SATURATION * (futures.outputs.shape[1] + left_out)
         self._worth_ms = self.work_ms = 0.0
 
     def __call__(self, chains: Chains) -> Array:

@@ -1,6 +1,6 @@
 import numpy as np
 
-from gpusa.online import Annealing, Options, parameters
+from gpusa.online import Annealing, Options, Slo, parameters
 from gpusa.simulation import workload
 from gpusa.simulation.run import Setup, simulate
 
@@ -28,3 +28,11 @@ def test_the_rule_moves_under_load_and_comes_back_after_it():
     searched, under_load = play(search, 7, 300)
     assert searched["g"] > 1.03 * play(Annealing(Options(steps=0)), 7, 300)[0]["g"]
     assert under_load[-1] > 0.1 and play(search, 0.3, 120)[1][-1] < under_load[-1] / 2
+
+
+def test_with_no_slos_the_search_keeps_the_throughput_at_saturation():
+    slos = dict.fromkeys(workload.DEMO_SLOS, Slo())
+    arrivals = workload.mix(workload.demo_traces(300), slos, 300, 1000)
+    ours, stock = (simulate(arrivals, policy, Setup()) for policy in ("anneal", "fcfs"))
+    assert stock["seconds"] / ours["seconds"] > 0.98
+    assert ours["mean_e2e_ms"] < 0.95 * stock["mean_e2e_ms"]
