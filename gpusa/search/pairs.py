@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from gpusa_kernels import cpu
 from gpusa_kernels import problem as col
-from gpusa_kernels.cpu.pairs import SPARE, from_seats, to_seats
+from gpusa_kernels.cpu.pairs import from_seats, to_seats
 from gpusa_kernels.cpu.threads import CORES
 from gpusa_kernels.moves import HOT
 from gpusa_kernels.problem import Problem, energy
@@ -27,7 +27,7 @@ MAX_BATCHES = 2, 128  # the range of `max_batch` that it serves
 BATCHES, SHARES = (10, 24, 32, 64), (0.3, 0.3, 0.55, 0.9)
 HURRIED = (200, 700), (0.8, 0.0)  # its least share, by the rounds that there is time for
 LEAST_ROUNDS, FULL_ROUNDS = 4, 100  # fewer are not worth their set-up; fewer start cooler
-LEAST_SECONDS = 3e-4  # for a short queue, which loses more by the calls around the kernel
+LANE_SECONDS = 4 * cpu.LANE_SECONDS  # of a budget, for each further core
 # Free seats vanish easily and are hard to make, yet a small batch for tight TPOTs needs many.
 # So some chains start from batches that are only this full.
 FILLS = 0.85, 0.78, 0.92
@@ -49,9 +49,9 @@ class Shape(NamedTuple):
     rungs: int
 
 
-def serve(sizes: Sizes) -> bool:
+def serve(sizes: Sizes, least_batches: int = BATCHES[0]) -> bool:
     low, high = MAX_BATCHES
-    return low <= sizes.max_batch <= high and sizes.jobs >= BATCHES[0] * sizes.max_batch
+    return low <= sizes.max_batch <= high and sizes.jobs >= least_batches * sizes.max_batch
 
 
 def share(sizes: Sizes, effort: Effort, backend: Backend) -> float:
@@ -61,9 +61,11 @@ def share(sizes: Sizes, effort: Effort, backend: Backend) -> float:
     batches, rounds = sizes.jobs / sizes.max_batch, rounds_in(sizes, effort)
     hurried = np.interp(rounds, *HURRIED) * (sizes.jobs > BEAM_JOBS)
     part = float(max(np.interp(batches, BATCHES, SHARES), hurried) if backend.name == "cpu" else 1)
-    timed_on_cpu = effort.deadline and backend.name == "cpu"
-    too_short = timed_on_cpu and sizes.jobs <= BEAM_JOBS and part * effort.seconds() < LEAST_SECONDS
-    return 0.0 if too_short or part * rounds < LEAST_ROUNDS else part
+    return 0.0 if part * rounds < LEAST_ROUNDS else part
+
+
+def first_heat(rounds: float) -> float:
+    return float(min((rounds / FULL_ROUNDS) ** 0.5, 1.0))
 
 
 def search(
@@ -84,12 +86,11 @@ def search(
     firsts = [] if warm is None else [cpu.rank(problem, warm if count > 1 else starts, 1)[0]]
     firsts += _cold_starts(problem, starts, rounds, count - len(firsts))
     plans = np.concatenate(firsts, 1)
-    heats = np.full(plans.shape[:2], min((rounds / FULL_ROUNDS) ** 0.5, 1.0))
+    heats = np.full(plans.shape[:2], first_heat(rounds))
     if warm is not None:
         heats[:, 0] = WARM_HEAT
 
-    batches = int((plans.max() + 1) * (1 + SPARE)) + 2
-    seats = to_seats(plans, problem.terms.numpy(), batches, sizes.max_batch + 1)
+    seats = to_seats(plans, problem.terms.numpy(), sizes.max_batch + 1)
     chains = Chains(backend.spread(seats, count), backend.spread(heats, count))
     shape = Shape(sweeps=1, rungs=1)
     if rounds >= FULL_ROUNDS:
@@ -135,7 +136,7 @@ def at_once(sizes: Sizes, effort: Effort, backend: Backend) -> int:
     if backend.name != "cpu":
         programs = backend.programs(2048, timed=bool(effort.deadline))
     elif effort.deadline:
-        programs = min(CORES, int(effort.seconds() / (4 * cpu.LANE_SECONDS)) + 1)
+        programs = min(CORES, int(effort.seconds() / LANE_SECONDS) + 1)
     else:
         programs = 2
     return max(programs // sizes.problems, 1)

@@ -5,7 +5,7 @@ from gpusa_kernels import cpu
 from gpusa_kernels.problem import Problem
 
 from gpusa.checks import Array
-from gpusa.search import chains, pairs, rebuilding
+from gpusa.search import brief, chains, pairs, rebuilding
 from gpusa.search import shape as shapes
 from gpusa.search import starts as builders
 from gpusa.search.backends import Backend
@@ -17,8 +17,6 @@ BUILDING = 0.8  # the share of a budget after which starts are cut short
 # In less time than these, threads and windows would cost the CPU more than they earn: in general,
 # where a beam search builds the starts, and for each job.
 SHORT_SECONDS, SHORT_WITH_BEAM, SHORT_EACH = 6e-3, 3e-3, 6e-7
-# Up to this many jobs get moves whatever the budget: so many each, and at most so many in all.
-FEW_JOBS, LEAST_EACH, LEAST_MOVES = 128, 100, 2400
 
 
 def search(
@@ -35,11 +33,19 @@ def search(
     `warm` [P, a few, N] are those made from the last round's plan. `problem` is on the CPU. The
     final choice is made there in float64, whatever the backend.
     """
-    sizes, short = Sizes.of(problem), _is_short(problem, effort, backend, settings)
+    sizes = Sizes.of(problem)
+    short = _is_short(sizes, effort, backend, settings)
     if sizes.jobs < 2 or not (effort.seconds() or short):
         return _best(problem, starts)
 
-    share = pairs.share(sizes, effort, backend)
+    # Pairs have use for a second core sooner than single moves do.
+    share = (
+        0.0
+        if short and effort.seconds() < pairs.LANE_SECONDS
+        else pairs.share(sizes, effort, backend)
+    )
+    if short and not share:
+        return brief.search(problem, sizes, starts, warm is not None, effort, seed)
     wanted = _starts(sizes, effort, share, short)
     starts = wanted.add_to(starts, problem, 0.0 if short else effort.split(BUILDING)[0].deadline)
     if share:
@@ -53,8 +59,8 @@ def search(
             starts = np.concatenate((starts, found), 1)
     if share == 1:
         return _best(problem, starts)
-    if short or _is_short(problem, effort, backend, settings):
-        return chains.one_chain(problem, starts, effort, _least_moves(sizes), seed)
+    if short or _is_short(sizes, effort, backend, settings):
+        return chains.one_chain(problem, starts, effort, 0, seed)
     shape = shapes.choose(backend, settings, sizes, effort)
     return _best(problem, chains.search(problem, starts, effort, backend, shape, seed))
 
@@ -63,9 +69,9 @@ def _best(problem: Problem, plans: Array) -> Array:
     return cpu.rank(problem, plans, 1)[0][:, 0]
 
 
-def _is_short(problem: Problem, effort: Effort, backend: Backend, settings: Settings) -> bool:
+def _is_short(sizes: Sizes, effort: Effort, backend: Backend, settings: Settings) -> bool:
     """Whether one chain on the caller's thread is all that the time allows."""
-    sizes, seconds = Sizes.of(problem), effort.seconds()
+    seconds = effort.seconds()
     own_shape = (settings.chains or settings.temperatures) and seconds > cpu.LANE_SECONDS
     if backend.name != "cpu" or own_shape or not effort.deadline:
         return False
@@ -75,10 +81,6 @@ def _is_short(problem: Problem, effort: Effort, backend: Backend, settings: Sett
     )
 
 
-def _least_moves(sizes: Sizes) -> int:
-    return min(LEAST_EACH * sizes.jobs, LEAST_MOVES) if sizes.all_jobs <= FEW_JOBS else 0
-
-
 def _starts(sizes: Sizes, effort: Effort, pairs_share: float, short: bool) -> builders.Starts:
     seconds = effort.seconds()
     if not effort.deadline:  # moves are for each problem, and so is the starts' share of them
@@ -86,8 +88,7 @@ def _starts(sizes: Sizes, effort: Effort, pairs_share: float, short: bool) -> bu
     if pairs_share and sizes.jobs > builders.BEAM_JOBS:
         return builders.Starts(builders.affordable_horizons(sizes, seconds / 4))
     if short:
-        least = sizes.problems * _least_moves(sizes) / CPU_MOVES_A_SECOND
-        return builders.for_one_chain(sizes, max(seconds, least))
+        return builders.for_one_chain(sizes, seconds)
     if effort.deadline:
         return builders.for_chains(
             sizes, seconds, 2 * seconds * CPU_MOVES_A_SECOND / sizes.problems

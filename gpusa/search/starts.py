@@ -19,6 +19,9 @@ BEAM_SECONDS, BEAM_SHARE = 3.5e-8, 0.4  # each time that it tries a batch size
 
 GREEDY_JOBS = 1024  # beyond this, horizons lead to better plans whatever the effort
 BEAM_JOBS = 160  # beyond this, the time earns more in annealing
+# With fewer batches, a horizon has no room to run one early. A beam then serves more jobs, as long
+# as its tables of jobs by sizes are this small.
+FEW_BATCHES, BEAM_TABLE = 8, 20_000
 BEAM_WIDTH, BEAM_SIZES = 16, 4  # the most partial plans a level; the fewest batch sizes tried
 
 
@@ -57,8 +60,16 @@ def for_chains(sizes: Sizes, seconds: float, moves: float, cores: int = CORES) -
 
 
 def for_one_chain(sizes: Sizes, seconds: float) -> Starts:
-    beam = _beam(sizes, seconds, 1, most=1.0)
-    return Starts(beam=beam) if beam else Starts(affordable_horizons(sizes, seconds))
+    beam = _beam(sizes, seconds, 1, most=1.0 if sizes.jobs <= BEAM_JOBS else BEAM_SHARE)
+    if beam or sizes.jobs < FEW_BATCHES * sizes.max_batch:
+        return Starts(beam=beam)
+    return Starts(affordable_horizons(sizes, seconds))
+
+
+def suit_a_beam(sizes: Sizes) -> bool:
+    _, count, max_batch = sizes
+    few = count < FEW_BATCHES * max_batch and count * max_batch <= BEAM_TABLE
+    return max_batch > 1 and (few or count <= BEAM_JOBS)
 
 
 def affordable_horizons(sizes: Sizes, seconds: float) -> int:
@@ -74,8 +85,8 @@ def _beam(sizes: Sizes, seconds: float, cores: int, most: float = BEAM_SHARE) ->
     # Small queues and small batches cost more for their size.
     each = BEAM_SECONDS * count * max(count, 20) * max(max_batch, count / 32)
     each *= -(-groups * outlooks // cores)
-    coarsest = max(max_batch // BEAM_SIZES, 1)
-    if max_batch == 1 or count > BEAM_JOBS or each / coarsest**2 > most * seconds:
+    coarsest = max(max_batch // BEAM_SIZES, count // FEW_BATCHES if count > BEAM_JOBS else 1, 1)
+    if not suit_a_beam(sizes) or each / coarsest**2 > most * seconds:
         return None
     affordable = BEAM_SHARE * seconds / each
     grain = min(math.ceil(affordable**-0.5), coarsest)

@@ -31,7 +31,7 @@ def sample(count: int, max_batch: int, chains: int, seed: int = 0) -> tuple[Prob
 def sample_seats(count: int, max_batch: int, chains: int, seed: int = 0) -> tuple[Problem, Tensor]:
     """The same, in the form that `repartition` takes."""
     problem, batch = sample(count, max_batch, chains, seed)
-    seats = to_seats(batch.numpy(), problem.terms.numpy(), int(batch.max()) + 3, max_batch + 1)
+    seats = to_seats(batch.numpy(), problem.terms.numpy(), max_batch + 1)
     return problem, torch.from_numpy(seats)
 
 

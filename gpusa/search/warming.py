@@ -15,7 +15,7 @@ from gpusa.checks import Array
 from gpusa.latency import DEFAULT_PRESET, LatencyModel
 from gpusa.plan import from_numbers, make_plan
 from gpusa.queue import Queue
-from gpusa.search import chains, costs, pairs, rebuilding, starts
+from gpusa.search import brief, chains, costs, pairs, rebuilding, starts
 from gpusa.search.backends import Backend
 from gpusa.search.costs import Sizes
 from gpusa.search.effort import Effort
@@ -38,8 +38,8 @@ def parts(sizes: Sizes | None = None) -> list[Part]:
     used: dict[Part, bool] = {
         _windows if every or jobs > WINDOW_BATCHES else _chains: True,
         _scores: True,  # here, so that a second process has it ready for the first
-        _rebuilding if every or rebuilding.serves(sizes) else _pairs: pairs.serve(sizes),
-        _beam: max_batch > 1 and jobs <= starts.BEAM_JOBS,
+        _rebuilding if every or rebuilding.serves(sizes) else _pairs: brief.uses_pairs(sizes),
+        _beam: starts.suit_a_beam(sizes),
         _horizons: True,
         _tables: True,
         _greedy: max_batch == 1 and jobs <= starts.GREEDY_JOBS,
@@ -88,7 +88,7 @@ def _pairs(backend: Backend) -> None:
     problem, plans = _tiny()
     sent, heat = backend.send(problem), backend.spread(np.ones((1, 1)), 2)
     for width in backend.kernels.PAIR_WIDTHS:
-        seats = backend.spread(to_seats(plans, problem.terms.numpy(), 4, width + 1), 2)
+        seats = backend.spread(to_seats(plans, problem.terms.numpy(), width + 1), 2)
         shape = pairs.Shape(sweeps=2, rungs=2)
         found = pairs.anneal(sent, pairs.Chains(seats, heat), Effort(0.0), backend, shape, 0)
         from_seats(backend.fetch(found), 4)

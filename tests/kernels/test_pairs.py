@@ -42,7 +42,7 @@ def test_padded_problems_with_outside_terms(backend, weight):
     problem = Problem(first.jobs.repeat(4, 1, 1), terms.double(), weight)
     batch = torch.cat((batch, torch.zeros(3, 1, 24, dtype=torch.int32)))
     batch[1, :, :5] = torch.tensor([2, 2, 0, 1, 3])
-    seats = torch.from_numpy(to_seats(batch.numpy(), problem.terms.numpy(), 10, 5))
+    seats = torch.from_numpy(to_seats(batch.numpy(), problem.terms.numpy(), 5))
     assert_same_deals(
         backend, problem, seats, torch.ones(4, 1).double(), Sweep(2, 0.0, 1.0, 0.5, 3)
     )
@@ -71,7 +71,7 @@ def test_a_deadline_ends_the_sweep(backend):
 
 def test_it_improves_on_cost_order():
     problem, batch = verify.sample(1000, 16, 1)[0], (torch.arange(1000) // 16).int()[None, None]
-    seats = torch.from_numpy(to_seats(batch.numpy(), problem.terms.numpy(), 66, 17))
+    seats = torch.from_numpy(to_seats(batch.numpy(), problem.terms.numpy(), 17))
     sweep = Sweep(600, 0.0, 1.0, 0.0, 1)
     scores = cpu.repartition(problem, seats, torch.ones(1, 1).double(), sweep)[1]
     met, total = reference.score(problem, batch)

@@ -16,7 +16,7 @@ from gpusa_kernels.cpu.greedy import greedy_rows
 from gpusa_kernels.cpu.horizons import RECIPES as HORIZONS
 from gpusa_kernels.cpu.horizons import horizon_rows
 from gpusa_kernels.cpu.jit import Array
-from gpusa_kernels.cpu.pairs import repartition_rows
+from gpusa_kernels.cpu.pairs import from_seats, repartition_rows, to_seats
 from gpusa_kernels.cpu.rebuilding import rebuild_rows
 from gpusa_kernels.cpu.rollouts import play_all
 from gpusa_kernels.cpu.scoring import rank_plans, score_rows
@@ -102,6 +102,16 @@ def improve(problem: Problem, start: Array, heat: Array, sweep: Sweep) -> Array:
     arrays, best = (problem.jobs.numpy(), problem.terms.numpy(), problem.weight), start.copy()
     anneal_rows(0, 1, *arrays, start.copy(), best, heat, (*sweep,))
     return rank_plans(*arrays, np.concatenate((start, best), 1), 1)[0][:, 0]
+
+
+def improve_by_pairs(problem: Problem, starts: Array, max_batch: int, sweep: Sweep) -> Array:
+    """[P, 2, N]: the best of `starts` [P, S, N], and where a chain of pairs from it ends."""
+    jobs, terms, groups = problem.jobs.numpy(), problem.terms.numpy(), len(starts)
+    start = rank_plans(jobs, terms, problem.weight, starts, 1)[0]
+    seats, scores = to_seats(start, terms, max_batch + 1), np.empty((groups, 1, 2))
+    heat = np.ones((groups, 1))
+    repartition_rows(0, 1, jobs, terms, problem.weight, seats, scores, heat, (*sweep,))
+    return np.concatenate((start, from_seats(seats, start.shape[2])), 1)
 
 
 def split(

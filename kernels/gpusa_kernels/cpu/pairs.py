@@ -358,8 +358,14 @@ def _deal(
 
 
 @compiled
-def to_seats(batch: Array, terms: Array, count: int, width: int) -> Array:
-    """[P, C, count, width] from batch numbers [P, C, N]."""
+def to_seats(batch: Array, terms: Array, width: int) -> Array:
+    """[P, C, batches, width] from batch numbers [P, C, N], with a few batches to spare."""
+    used = 0
+    for p in range(batch.shape[0]):
+        for c in range(batch.shape[1]):
+            for i in range(int(terms[p, COUNT])):
+                used = max(used, batch[p, c, i] + 1)
+    count = int(used * (1 + SPARE)) + 2
     seats = np.full((*batch.shape[:2], count, width), batch.shape[2], np.int32)
     for p in range(batch.shape[0]):
         for c in range(batch.shape[1]):

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpusa_kernels import moves
 from gpusa_kernels.cpu.jit import Array, allocating, compiled, mix, monotonic, signed
-from gpusa_kernels.cpu.pairs import SPARE, from_seats, repartition_rows, to_seats
+from gpusa_kernels.cpu.pairs import from_seats, repartition_rows, to_seats
 from gpusa_kernels.cpu.scoring import energy, score_plan
 from gpusa_kernels.cpu.warm import adapt
 from gpusa_kernels.problem import COUNT, MAX_BATCH
@@ -45,11 +45,10 @@ def rebuild_rows(
             until, left = now + (deadline - now) / left if deadline else 0.0, left - 1
             sizes = _ruin(plan[:count], word, previous)
             dealt = adapt(jobs[p, :count], previous[:count], sizes, most, weight)[-1]
-            batches = 0
             for i in range(count):
-                trial[0, 0, i], batches = dealt[i], max(batches, dealt[i] + 1)
+                trial[0, 0, i] = dealt[i]
             own_jobs, own_terms = jobs[p : p + 1], terms[p : p + 1]
-            seats = to_seats(trial, own_terms, int(batches * (1 + SPARE)) + 2, most + 1)
+            seats = to_seats(trial, own_terms, most + 1)
             sweep = rounds, until, begin, end, word
             repartition_rows(0, 1, own_jobs, own_terms, weight, seats, scores, heat, sweep)
             found = energy(scores[0, 0, 0], scores[0, 0, 1], weight)

@@ -21,6 +21,7 @@ def called(monkeypatch):
 
     for name in KERNELS:
         monkeypatch.setattr(cpu, name, partial(spy, name, getattr(cpu, name)))
+    monkeypatch.setattr(cpu, "improve_by_pairs", partial(spy, "repartition", cpu.improve_by_pairs))
     return names
 
 
@@ -32,11 +33,11 @@ def warmed(sizes, called):
     return names
 
 
-@pytest.mark.parametrize("max_batch", [1, 2, 16, 200])
+@pytest.mark.parametrize("max_batch", [1, 2, 16, 36, 200])
 @pytest.mark.parametrize("count", [19, 20, 160, 161, 300, 1024, 1025])
 def test_a_search_uses_only_what_was_compiled_for_its_size(model, called, count, max_batch):
     ready = warmed(Sizes(1, count, min(max_batch, count)), called)
-    for effort in ({"steps": 100}, {"steps": 300_000}, {"budget_ms": 10}):
+    for effort in ({"steps": 100}, {"steps": 300_000}, {"budget_ms": 1.5}, {"budget_ms": 10}):
         gpusa.schedule(synthetic.queue(count, max_batch), model, max_batch, **effort)
     assert called and called <= ready
 

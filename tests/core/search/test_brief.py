@@ -1,0 +1,48 @@
+"""The search for a short budget, given a long one so that no result hangs on the clock."""
+
+import oracle
+import pytest
+from gpusa_kernels import cpu
+
+from gpusa import baselines, schedule
+from gpusa.search import brief, pairs, solve, synthetic
+
+
+@pytest.fixture
+def paired(monkeypatch):
+    """The shapes of the starts that went to pairs."""
+    for module, name in (solve, "SHORT_EACH"), (pairs, "LANE_SECONDS"):
+        monkeypatch.setattr(module, name, 1.0)
+    shapes, kernel = [], cpu.improve_by_pairs
+
+    def spy(problem, starts, *rest):
+        shapes.append(starts.shape)
+        return kernel(problem, starts, *rest)
+
+    monkeypatch.setattr(cpu, "improve_by_pairs", spy)
+    return shapes
+
+
+@pytest.mark.parametrize("few_rounds", [0, 1e9])
+def test_pairs_improve_on_the_starts_with_moves_after_them_or_not(
+    model, paired, monkeypatch, few_rounds
+):
+    monkeypatch.setattr(brief, "FEW_ROUNDS", few_rounds)
+    queue = synthetic.queue(512, 32)
+    plan, start = (schedule(queue, model, 32, budget_ms=ms) for ms in (300, 0))
+    assert len(paired) == 1 and plan.batch_sizes.max() <= 32
+    assert plan.g == pytest.approx(oracle.g(queue, model, plan.batches()))
+    assert plan.g > 1.02 * start.g
+
+
+def test_each_instance_of_a_fleet_gets_its_pairs(model, paired):
+    queue = synthetic.queue(700, 8)
+    plan, start = (schedule(queue, model, 8, instances=3, budget_ms=ms) for ms in (300, 0))
+    assert [shape[0] for shape in paired] == [3] and plan.batch_sizes.max() <= 8
+    assert sorted(plan.order.tolist()) == list(range(700)) and plan.g > start.g
+
+
+def test_a_few_large_batches_go_without_pairs(model, paired):
+    queue = synthetic.queue(300, 64)
+    assert schedule(queue, model, 64, budget_ms=300).g > 1.05 * baselines.sjf(queue, model, 64).g
+    assert not paired
