@@ -1,12 +1,13 @@
 """Annealing by dealing pairs of batches anew, all pairs of a plan at once."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from gpusa_kernels import cpu
 from gpusa_kernels import problem as col
-from gpusa_kernels.cpu.pairs import from_seats, to_seats
+from gpusa_kernels.cpu.seats import from_seats, to_seats
 from gpusa_kernels.cpu.threads import CORES
 from gpusa_kernels.moves import HOT
 from gpusa_kernels.problem import Problem, energy
@@ -37,6 +38,9 @@ SWEEPS = 4  # of a cooling; between them, what a met job is worth is taken again
 # A chain gains little after this many rounds, and where it ends depends on its start. So more time
 # goes to more chains, up to so many for each core.
 SETTLED_ROUNDS, MOST_EACH = 900, 16
+# With fewer rounds than this, cores earn more by sharing a plan than by taking one each. A plan of
+# few batches is the exception, since so much hangs on its start.
+CREW_ROUNDS, CREW_BATCHES = 450, 64
 
 
 class Chains(NamedTuple):
@@ -80,7 +84,9 @@ def search(
     """Candidates [P, a few, N]. One chain mends the best of `warm`, which are among `starts`. The
     others search afresh, since a plan that is only ever mended falls behind a changing queue."""
     sizes = Sizes.of(problem)
-    rounds, side_by_side = rounds_in(sizes, effort), at_once(sizes, effort, backend)
+    threads = crew(sizes, effort, backend)
+    rounds = rounds_in(sizes, effort) * threads
+    side_by_side = at_once(sizes, effort, backend) // threads
     each = min(max(int(rounds / SETTLED_ROUNDS), 1), MOST_EACH)
     count = settings.chains or max(min(side_by_side * each, MAX_SLOTS // sizes.all_jobs), 1)
     firsts = [] if warm is None else [cpu.rank(problem, warm if count > 1 else starts, 1)[0]]
@@ -140,6 +146,14 @@ def at_once(sizes: Sizes, effort: Effort, backend: Backend) -> int:
     else:
         programs = 2
     return max(programs // sizes.problems, 1)
+
+
+def crew(sizes: Sizes, effort: Effort, backend: Backend) -> int:
+    """Threads that share each chain."""
+    if backend.name != "cpu" or not effort.deadline or sizes.jobs < CREW_BATCHES * sizes.max_batch:
+        return 1
+    wanted = math.ceil(CREW_ROUNDS / max(rounds_in(sizes, effort), 1))
+    return min(wanted, cpu.largest_crew(sizes.jobs), at_once(sizes, effort, backend))
 
 
 def _cold_starts(problem: Problem, starts: Array, rounds: float, wanted: int) -> list[Array]:

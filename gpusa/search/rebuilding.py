@@ -31,7 +31,8 @@ def share(sizes: Sizes, effort: Effort, backend: Backend) -> float:
     if backend.name != "cpu" or not serves(sizes):
         return 0.0
     rounds = max(pairs.rounds_in(sizes, effort), 1)
-    first = np.clip(FIRST_SHARE * rounds, *FIRST_ROUNDS)
+    first = float(np.clip(FIRST_SHARE * rounds, *FIRST_ROUNDS))
+    first /= pairs.crew(sizes, effort.split(min(first / rounds, 1))[0], backend)
     part = float(min(1 - first / rounds, np.interp(sizes.jobs / sizes.max_batch, BATCHES, SHARES)))
     return part if part * rounds >= ROUNDS else 0.0
 

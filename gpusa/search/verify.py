@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from gpusa_kernels import engine as col
 from gpusa_kernels import reference
-from gpusa_kernels.cpu.pairs import to_seats
+from gpusa_kernels.cpu.seats import to_seats
 from gpusa_kernels.engine import Candidates, Engine, Futures, Rule
 from gpusa_kernels.problem import Problem, Sweep
 from torch import Tensor

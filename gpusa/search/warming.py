@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from gpusa_kernels import cpu
 from gpusa_kernels import problem as col
-from gpusa_kernels.cpu.pairs import from_seats, to_seats
+from gpusa_kernels.cpu.seats import from_seats, to_seats
 from gpusa_kernels.cpu.warm import adapt
 from gpusa_kernels.problem import Problem, Sweep
 

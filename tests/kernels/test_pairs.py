@@ -6,7 +6,7 @@ import pytest
 import torch
 from gpusa_kernels import cpu, reference
 from gpusa_kernels import problem as col
-from gpusa_kernels.cpu.pairs import from_seats, to_seats
+from gpusa_kernels.cpu.seats import from_seats, to_seats
 from gpusa_kernels.problem import Problem, Sweep
 
 from gpusa.search import verify

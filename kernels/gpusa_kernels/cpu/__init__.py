@@ -11,17 +11,19 @@ from torch import Tensor
 from gpusa_kernels.cpu import windows
 from gpusa_kernels.cpu.batch import empty
 from gpusa_kernels.cpu.beam import OUTLOOKS, beam_rows
+from gpusa_kernels.cpu.crews import MOST_THREADS
 from gpusa_kernels.cpu.greedy import RECIPES as GREEDY
 from gpusa_kernels.cpu.greedy import greedy_rows
 from gpusa_kernels.cpu.horizons import RECIPES as HORIZONS
 from gpusa_kernels.cpu.horizons import horizon_rows
 from gpusa_kernels.cpu.jit import Array
-from gpusa_kernels.cpu.pairs import from_seats, repartition_rows, to_seats
+from gpusa_kernels.cpu.pairs import repartition_rows, workspace
 from gpusa_kernels.cpu.rebuilding import rebuild_rows
 from gpusa_kernels.cpu.rollouts import play_all
 from gpusa_kernels.cpu.scoring import rank_plans, score_rows
+from gpusa_kernels.cpu.seats import from_seats, to_seats
 from gpusa_kernels.cpu.stepping import anneal_rows
-from gpusa_kernels.cpu.threads import spread
+from gpusa_kernels.cpu.threads import CORES, spread
 from gpusa_kernels.engine import RESULTS, Candidates, Futures
 from gpusa_kernels.problem import Problem, Sweep
 
@@ -30,6 +32,7 @@ WIDTHS = PAIR_WIDTHS = (4,)
 # Less work than this is done before another thread has woken.
 LANE_SECONDS, LANE_STEPS, LANE_JOBS, LANE_GREEDY, LANE_BEAMS = 4e-4, 10_000, 50_000, 500, 50
 LANE_HORIZONS = 8000
+CREW_JOBS = 1024  # for each thread that shares a plan
 JOBS_A_MOVE = 3  # a round of `repartition` takes as long as one move of `anneal` for so many jobs
 
 
@@ -68,9 +71,16 @@ def repartition(
 ) -> tuple[Tensor, Tensor, int]:
     last, scores, rows = seats.numpy().copy(), np.empty((*heat.shape, 2)), heat.numel()
     arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, last, scores, heat.numpy()
-    lanes = _lanes(sweep, rows, problem.jobs.shape[1] // JOBS_A_MOVE)
-    rounds = spread(repartition_rows, lanes, *arrays, tuple(sweep))
+    jobs = problem.jobs.shape[1]
+    lanes = _lanes(sweep, rows * largest_crew(jobs), jobs // JOBS_A_MOVE)
+    shared = workspace(max(min(lanes, rows, CORES), 1), seats.shape[2])
+    rounds = spread(repartition_rows, lanes, *arrays, tuple(sweep), shared)
     return torch.from_numpy(last), torch.from_numpy(scores), sweep.steps or rounds // rows
+
+
+def largest_crew(jobs: int) -> int:
+    """Of threads that can share a round of `repartition` to advantage."""
+    return min(max(jobs // CREW_JOBS, 1), MOST_THREADS)
 
 
 def rebuild(problem: Problem, batch: Array, tries: int, sweep: Sweep) -> None:
@@ -109,8 +119,8 @@ def improve_by_pairs(problem: Problem, starts: Array, max_batch: int, sweep: Swe
     jobs, terms, groups = problem.jobs.numpy(), problem.terms.numpy(), len(starts)
     start = rank_plans(jobs, terms, problem.weight, starts, 1)[0]
     seats, scores = to_seats(start, terms, max_batch + 1), np.empty((groups, 1, 2))
-    heat = np.ones((groups, 1))
-    repartition_rows(0, 1, jobs, terms, problem.weight, seats, scores, heat, (*sweep,))
+    heat, shared = np.ones((groups, 1)), workspace(1, seats.shape[2])
+    repartition_rows(0, 1, jobs, terms, problem.weight, seats, scores, heat, (*sweep,), shared)
     return np.concatenate((start, from_seats(seats, start.shape[2])), 1)
 
 

@@ -1,11 +1,12 @@
-"""`gpusa_kernels.pairs`, one pair after another."""
+"""`gpusa_kernels.pairs`, in rounds that the threads of a crew share."""
 
 from typing import NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.extending import register_jitable
 
 from gpusa_kernels import moves
+from gpusa_kernels.cpu import crews
 from gpusa_kernels.cpu.jit import (
     Array,
     compiled,
@@ -13,67 +14,49 @@ from gpusa_kernels.cpu.jit import (
     internal,
     mix,
     monotonic,
-    narrow,
     signed,
     unsigned,
 )
+from gpusa_kernels.cpu.pair import Batches, Pool, Prices, repartition
 from gpusa_kernels.cpu.scoring import cost, latest
 from gpusa_kernels.moves import LEVELS, MET_LEVELS
 from gpusa_kernels.problem import (
     BASE_MET,
     BASE_TOTAL,
-    COST,
-    COST_SLOPE,
     COUNT,
-    END_BY,
-    FIRST_BY,
-    FIRST_SLOPE,
     FOREVER,
     JOB_COLUMNS,
     MAX_BATCH,
-    MAX_SIZE,
-    MIN_SIZE,
     PRICE,
     TINY,
     Sweep,
 )
 
-SPARE = 0.03  # empty batches that a chain is given, as a share of those in use
-GUMBEL = np.log(-np.log((np.arange(256) + 0.5) / 256))
+HOT, QUANTUM, COOLING = range(3)  # places in a crew's notice, which holds for the open round
 
 
-class Batches(NamedTuple):
-    seats: Array  # [batch, seat] jobs in rising order, then the sentinel
-    size: Array
-    length: Array
-    start: Array
-    behind: Array  # jobs that wait for it
-    order: Array  # batches as the round pairs them
-    owner: Array  # scratch for that, by costliest job
+class Crew(NamedTuple):
+    """The threads of one chain, as one of them sees it."""
+
+    board: Array
+    notice: Array
+    parts: int  # of a round
+    place: int  # 0 for the leader
 
 
-class Pool(NamedTuple):
-    """The jobs of a pair, in rising order."""
-
-    job: Array
-    word: Array
-    columns: Array  # [JOB_COLUMNS, job]
-    levels: Array  # [option, job]
-    counts: Array  # [LEVELS] scratch
+class Chain(NamedTuple):
+    batches: Batches
+    pool: Pool  # each thread has its own
+    jobs: Array
+    terms: Array
+    weight: float
 
 
-class Prices(NamedTuple):
-    temperature: float
-    quantum: float  # of the total, that a level stands for
-    met_levels: float
-    softness: float
-    size_softness: float
-
-
-class Option(NamedTuple):
-    short: int  # the batch that does not get the costliest job
-    long: int
-    size: int  # of the short one
+@register_jitable
+def workspace(count: int, batches: int) -> tuple[Array, Array, Array]:
+    """What the threads of each of `count` crews share."""
+    times, places = np.empty((count, 4, batches + 2)), np.empty((count, 2, batches + 1), np.uint32)
+    return times, places, np.zeros((count, *crews.BOARD), np.int64)
 
 
 @compiled
@@ -87,11 +70,17 @@ def repartition_rows(
     scores: Array,
     heat: Array,
     fields: tuple[int, float, float, float, int],
+    shared: tuple[Array, Array, Array],
 ) -> int:
-    """Run this lane's share of the chains in place, one after another. Returns the rounds made."""
+    """Run this lane's share of the chains in place, one after another. Returns the rounds made.
+
+    A lane past the number of chains helps with one. `shared` is a `workspace` for each of the rest.
+    """
     rounds, deadline, begin, end, seed = fields
     count, width = seats.shape[2:]
-    times, places = np.empty((3, count)), np.empty((2, count + 1), np.uint32)
+    place, own = divmod(lane, heat.size)
+    times, places, size = shared[0][own], shared[1][own], (lanes - 1 - own) // heat.size + 1
+    crew = Crew(shared[2][own], times[3], size * crews.PARTS_EACH if size > 1 else 1, place)
     owner = np.zeros(jobs.shape[1] + count, np.uint32)
     pooled, levels = (
         np.empty((2, 2 * width), np.uint32),
@@ -99,34 +88,30 @@ def repartition_rows(
     )
     pool = Pool(pooled[0], pooled[1], np.empty((JOB_COLUMNS, 2 * width)), levels, levels[2])
     done = 0
-    for row in range(lane, heat.size, lanes):
+    for row in range(own, heat.size, lanes):
         p, c = divmod(row, heat.shape[1])
         now, left = monotonic(), (heat.size - 1 - row) // lanes + 1
         until = now + (deadline - now) / left if deadline else 0.0
         sweep = Sweep(rounds, until, begin, end, int(mix(seed + row * moves.ROW_STRIDE)))
         batches = Batches(seats[p, c], places[0], times[0], times[1], times[2], places[1], owner)
-        done += _run(batches, pool, jobs[p], terms[p], weight, heat[p, c], sweep, scores[p, c])
+        chain = Chain(batches, pool, jobs[p], terms[p], weight)
+        if place:
+            _help(crew, chain, sweep.seed)
+        else:
+            done += _lead(crew, chain, heat[p, c], sweep, scores[p, c])
     return done
 
 
 @internal
-def _run(
-    batches: Batches,
-    pool: Pool,
-    jobs: Array,
-    terms: Array,
-    weight: float,
-    heat: float,
-    sweep: Sweep,
-    score: Array,
-) -> int:
-    began, count, done = monotonic(), len(batches.seats), 0
-    for k in range(count):
+def _lead(crew: Crew, chain: Chain, heat: float, sweep: Sweep, score: Array) -> int:
+    batches, _, jobs, terms, weight = chain
+    began, done, before = monotonic(), 0, crews.load(crew.board, crews.FINISHED, 0)
+    for k in range(len(batches.seats)):
         _measure(batches, jobs, k)
     _score(batches, jobs, terms, score)
     met, total = score[0], max(score[1], TINY)
-    quantum = max(weight, 1.0) * total / max(met, 0.5) / MET_LEVELS
-    hot = moves.HOT * total / max(met, moves.LEAST_MET * terms[COUNT], TINY)
+    crew.notice[QUANTUM] = max(weight, 1.0) * total / max(met, 0.5) / MET_LEVELS
+    crew.notice[HOT] = moves.HOT * total / max(met, moves.LEAST_MET * terms[COUNT], TINY)
     while terms[COUNT] > 1:
         if sweep.deadline:
             now = monotonic()
@@ -137,22 +122,50 @@ def _run(
             progress = done / sweep.steps
         else:
             break
-        cooling = heat * (sweep.begin + (sweep.end - sweep.begin) * progress)
-        softness = moves.SOFTNESS * cooling, moves.SIZE_SOFTNESS * cooling
-        prices = Prices(hot * cooling, quantum, MET_LEVELS * min(weight, 1.0), *softness)
-        counter = mix(sweep.seed + done)
-        word = signed(mix(counter))
-        _order(batches, len(jobs), (word & 255) < moves.BY_TIME)
-        reach = 1 << (word >> 8 & 3)
-        distance = (reach + (word >> 10 & reach - 1) - 1) % max(count // 2, 1) + 1
-        for first in range(-((word >> 16) % (2 * distance)), count, 2 * distance):
-            for at in range(max(first, 0), min(first + distance, count - distance)):
-                pair = signed(batches.order[at]), signed(batches.order[at + distance])
-                _repartition(batches, pool, jobs, pair, int(terms[MAX_BATCH]), prices, counter)
-        _lay_out(batches, terms)
+        crew.notice[COOLING] = heat * (sweep.begin + (sweep.end - sweep.begin) * progress)
+        _order(batches, len(jobs), (signed(mix(mix(sweep.seed + done))) & 255) < moves.BY_TIME)
         done += 1
+        crews.raise_to(crew.board, crews.OPEN, done)
+        _take_part(crew, chain, sweep.seed, done)
+        crews.await_count(crew.board, crews.FINISHED, before + done * crew.parts, FOREVER)
+        _lay_out(batches, terms)
+    crews.raise_to(crew.board, crews.OPEN, crews.OVER)
     _score(batches, jobs, terms, score)
     return done
+
+
+@inlined
+def _help(crew: Crew, chain: Chain, seed: int) -> None:
+    turn = 0
+    while turn < crews.OVER:
+        turn = crews.await_count(crew.board, crews.OPEN, turn + 1, crews.PATIENCE_SECONDS)
+        if turn < crews.OVER:
+            _take_part(crew, chain, seed, turn)
+
+
+@internal
+def _take_part(crew: Crew, chain: Chain, seed: int, turn: int) -> None:
+    """Deal those pairs of round `turn`, counted from 1, that no other thread has claimed."""
+    batches, pool, jobs, terms, weight = chain
+    count, counter = len(batches.seats), mix(seed + turn - 1)
+    word = signed(mix(counter))
+    reach = 1 << (word >> 8 & 3)
+    distance = (reach + (word >> 10 & reach - 1) - 1) % max(count // 2, 1) + 1
+    offset, parts = (word >> 16) % (2 * distance), crew.parts
+    for k in range(parts):
+        part = (crew.place * crews.PARTS_EACH + k) % parts
+        if parts > 1 and crews.raise_to(crew.board, crews.CLAIMED + part, turn) >= turn:
+            continue
+        cooling = crew.notice[COOLING]
+        softness = moves.SOFTNESS * cooling, moves.SIZE_SOFTNESS * cooling
+        heat, levels = crew.notice[HOT] * cooling, MET_LEVELS * min(weight, 1.0)
+        prices = Prices(heat, crew.notice[QUANTUM], levels, *softness)
+        low, high = (count - distance) * part // parts, (count - distance) * (part + 1) // parts
+        for first in range(low - (low + offset) % (2 * distance), high, 2 * distance):
+            for at in range(max(first, low), min(first + distance, high)):
+                pair = signed(batches.order[at]), signed(batches.order[at + distance])
+                repartition(batches, pool, jobs, pair, int(terms[MAX_BATCH]), prices, counter)
+        crews.add(crew.board, crews.FINISHED, 1)
 
 
 @inlined
@@ -197,194 +210,3 @@ def _order(batches: Batches, sentinel: int, by_time: bool) -> None:
         owner, batches.owner[key] = batches.owner[key], 0
         batches.order[unsigned(found)] = owner - 1
         found += owner > 0
-
-
-@inlined
-def _repartition(
-    batches: Batches,
-    pool: Pool,
-    jobs: Array,
-    pair: tuple[int, int],
-    max_batch: int,
-    prices: Prices,
-    counter: int,
-) -> None:
-    short, long = pair
-    count = signed(batches.size[short]) + signed(batches.size[long])
-    if count < 2:
-        return
-    _merge(batches, pool, jobs, pair, count, counter)
-    if batches.size[short] and batches.seats[short, batches.size[short] - 1] == pool.job[count - 1]:
-        short, long = long, short
-
-    size, word = signed(batches.size[short]), signed(mix(pool.word[count - 1]))
-    least, most, kind = max(count - max_batch, 0), min(count - 1, max_batch), word >> 1 & 3
-    other = (least, most, least + ((word >> 16) * (most - least + 1) >> 16), size)[kind]
-    flip = (word & 1) or other == size
-    options = (
-        Option(short, long, size),
-        Option(long if flip else short, short if flip else long, other),
-    )
-    lowest, chosen, last = FOREVER, 0, 0
-    for k in range(2):
-        energy, end = _best_cut(batches, pool, options[k], k, count, prices)
-        if energy < lowest:
-            lowest, chosen, last = energy, k, end
-    _deal(batches, pool, len(jobs), options[chosen], chosen, count, last)
-
-
-@inlined
-def _merge(
-    batches: Batches, pool: Pool, jobs: Array, pair: tuple[int, int], count: int, counter: int
-) -> None:
-    """From both ends at once, since each step waits for the one before."""
-    one, two = batches.seats[pair[0]], batches.seats[pair[1]]
-    a, b, y, z = 0, 0, signed(batches.size[pair[0]]) - 1, signed(batches.size[pair[1]]) - 1
-    for k in range((count + 1) // 2):
-        left, right = one[unsigned(a)], two[unsigned(b)]
-        pool.job[unsigned(k)] = min(left, right)
-        a, b = a + (left < right), b + (left >= right)
-        left = signed(one[unsigned(max(y, 0))]) | y >> 63
-        right = signed(two[unsigned(max(z, 0))]) | z >> 63
-        pool.job[unsigned(count - 1 - k)] = max(left, right)
-        y, z = y - (left > right), z - (left <= right)
-    for k in range(unsigned(count)):
-        pool.word[k] = mix(counter + 1 + pool.job[k])
-    for k in range(unsigned(count)):
-        for column in range(JOB_COLUMNS - 1):
-            pool.columns[column, k] = jobs[pool.job[k], column]
-
-
-@inlined
-def _on_time(
-    pool: Pool, k: int, size: float, start: float, slope: float, levels: float, steep: float
-) -> int:
-    job = pool.columns
-    by_end = job[END_BY, k] - job[COST_SLOPE, k] * size
-    slack = min(by_end, job[FIRST_BY, k] - job[FIRST_SLOPE, k] * size) - start
-    fits = min(max(1 + (job[MAX_SIZE, k] - size) * steep, 0.0), 1.0) * (job[MIN_SIZE, k] <= size)
-    return narrow(min(max(0.5 + slack * slope, 0.0), 1.0) * fits * levels + 0.5)
-
-
-@inlined
-def _best_cut(
-    batches: Batches, pool: Pool, option: Option, number: int, count: int, prices: Prices
-) -> tuple[float, int]:
-    """(energy, the short batch's last place in the pool) at the best cut, with noise."""
-    short, long, size = option
-    job, levels, counts = pool.columns, pool.levels[number], pool.counts
-    few, rest = float(size), float(count - size)
-    starts = batches.start[short], batches.start[long]
-    slopes = 1 / (prices.softness * starts[0] + 1), 1 / (prices.softness * starts[1] + 1)
-    steep = 1 / (prices.size_softness * count + 1)
-    noise, saving = prices.temperature / prices.quantum / 256, (rest - few) / prices.quantum
-    met, longest, mean_slope = narrow(0), 0.0, 0.0
-    for k in range(unsigned(count)):
-        longest = max(longest, job[COST, k] + job[COST_SLOPE, k] * rest)
-        mean_slope += job[COST_SLOPE, k]
-    mean_slope /= count
-    for k in range(unsigned(count)):
-        early = _on_time(pool, k, few, starts[0], slopes[0], prices.met_levels, steep)
-        late = _on_time(pool, k, rest, starts[1], slopes[1], prices.met_levels, steep)
-        other = (job[COST_SLOPE, k] - mean_slope) * saving + noise * (
-            narrow(pool.word[k] & 255) - 127.5
-        )
-        level = LEVELS / 2 + 0.5 + other + narrow(early - late)
-        levels[k], met = narrow(min(max(level, 1.0), LEVELS - 1.0)), narrow(met + late)
-
-    # The earlier batch's growth also delays whoever joins the later one.
-    price_short = batches.behind[short] + (short < long) * (rest - batches.size[long])
-    price_long = batches.behind[long] + (long < short) * (few - batches.size[short])
-    fixed = few * (starts[0] + few * mean_slope) + rest * (starts[1] + rest * mean_slope)
-    fixed += price_long * (longest - batches.length[long]) - price_short * batches.length[short]
-    fixed += prices.quantum * (LEVELS // 2 * size - met)
-    shift = 8 + 8 * number
-    if not size:
-        return fixed + prices.temperature * GUMBEL[unsigned(pool.word[0] >> shift & 255)], -1
-
-    # The highest `size` levels so far, as counts, with a bit set for each level that has any.
-    for level in range(LEVELS):
-        counts[level] = 0
-    present, kept, length, lowest, last = 0, 0, 0.0, FOREVER, 0
-    for k in range(unsigned(size - 1)):
-        counts[unsigned(levels[k])] += 1
-        present, kept = present | 1 << signed(levels[k]), kept + levels[k]
-        length = max(length, job[COST, k] + job[COST_SLOPE, k] * few)
-    counts[0], present, least = 1, present | 1, 0
-    for k in range(unsigned(size - 1), unsigned(count - 1)):
-        new = signed(levels[k])
-        if new > least:
-            counts[unsigned(new)] += 1
-            counts[unsigned(least)] -= 1
-            present = (present | 1 << new) & ~((counts[unsigned(least)] == 0) << least)
-            kept, least = kept + new - least, trailing_zeros(present)
-            length = max(length, job[COST, k] + job[COST_SLOPE, k] * few)
-            energy = price_short * length - prices.quantum * kept
-            energy += prices.temperature * GUMBEL[unsigned(pool.word[k] >> shift & 255)]
-            lowest, last = min(lowest, energy), signed(k) if energy < lowest else last
-    return fixed + lowest, last
-
-
-@inlined
-def _deal(
-    batches: Batches, pool: Pool, sentinel: int, option: Option, number: int, count: int, last: int
-) -> None:
-    """The short batch takes the highest levels up to `last`, and of equals the first."""
-    short, long, size = option
-    levels, least, ties, step = pool.levels[number], 0, size, LEVELS // 2
-    while step:
-        above = narrow(0)
-        for k in range(unsigned(last + 1)):
-            above = narrow(above + (levels[k] >= narrow(least + step)))
-        least, ties = (least + step, ties) if above >= size else (least, size - above)
-        step //= 2
-    one, two, taken = batches.seats[short], batches.seats[long], 0
-    shorter = longer = 0.0
-    for k in range(unsigned(count)):
-        tie = levels[k] == least
-        takes = (signed(k) <= last) & ((levels[k] > least) | tie & (ties > 0))
-        one[unsigned(taken)] = two[unsigned(signed(k) - taken)] = pool.job[k]
-        taken, ties = taken + takes, ties - tie
-        own = pool.columns[COST, k] + pool.columns[COST_SLOPE, k] * (
-            size if takes else count - size
-        )
-        shorter, longer = max(shorter, own * takes), max(longer, own * (not takes))
-    for seat in range(unsigned(size), unsigned(len(one))):
-        one[seat] = sentinel
-    for seat in range(unsigned(count - size), unsigned(len(two))):
-        two[seat] = sentinel
-    batches.size[short], batches.size[long] = size, count - size
-    batches.length[short], batches.length[long] = shorter, longer
-
-
-@compiled
-def to_seats(batch: Array, terms: Array, width: int) -> Array:
-    """[P, C, batches, width] from batch numbers [P, C, N], with a few batches to spare."""
-    used = 0
-    for p in range(batch.shape[0]):
-        for c in range(batch.shape[1]):
-            for i in range(int(terms[p, COUNT])):
-                used = max(used, batch[p, c, i] + 1)
-    count = int(used * (1 + SPARE)) + 2
-    seats = np.full((*batch.shape[:2], count, width), batch.shape[2], np.int32)
-    for p in range(batch.shape[0]):
-        for c in range(batch.shape[1]):
-            size = np.zeros(count, np.int64)
-            for i in range(int(terms[p, COUNT])):
-                seats[p, c, batch[p, c, i], size[batch[p, c, i]]] = i
-                size[batch[p, c, i]] += 1
-    return seats
-
-
-@compiled
-def from_seats(seats: Array, jobs: int) -> Array:
-    batch = np.zeros((*seats.shape[:2], jobs), np.int32)
-    for p in range(seats.shape[0]):
-        for c in range(seats.shape[1]):
-            number = 0
-            for row in seats[p, c]:
-                for i in row:
-                    if i < jobs:
-                        batch[p, c, i] = number
-                number += row[0] < jobs
-    return batch

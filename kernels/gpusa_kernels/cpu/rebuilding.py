@@ -8,8 +8,9 @@ import numpy as np
 
 from gpusa_kernels import moves
 from gpusa_kernels.cpu.jit import Array, allocating, compiled, mix, monotonic, signed
-from gpusa_kernels.cpu.pairs import from_seats, repartition_rows, to_seats
+from gpusa_kernels.cpu.pairs import repartition_rows, workspace
 from gpusa_kernels.cpu.scoring import energy, score_plan
+from gpusa_kernels.cpu.seats import from_seats, to_seats
 from gpusa_kernels.cpu.warm import adapt
 from gpusa_kernels.problem import COUNT, MAX_BATCH
 
@@ -49,8 +50,8 @@ def rebuild_rows(
                 trial[0, 0, i] = dealt[i]
             own_jobs, own_terms = jobs[p : p + 1], terms[p : p + 1]
             seats = to_seats(trial, own_terms, most + 1)
-            sweep = rounds, until, begin, end, word
-            repartition_rows(0, 1, own_jobs, own_terms, weight, seats, scores, heat, sweep)
+            sweep, space = (rounds, until, begin, end, word), workspace(1, seats.shape[2])
+            repartition_rows(0, 1, own_jobs, own_terms, weight, seats, scores, heat, sweep, space)
             found = energy(scores[0, 0, 0], scores[0, 0, 1], weight)
             if found < lowest:
                 lowest, better = found, from_seats(seats, len(plan))
