@@ -29,4 +29,6 @@ def program() -> int:
 
 
 def _run(options: argparse.Namespace) -> int | None:
+    if options.command == "plan" and options.backend in ("auto", "cpu"):
+        importlib.import_module("gpusa.cli.head_start").begin()
     return importlib.import_module(f"gpusa.cli.{options.command}").run(options)

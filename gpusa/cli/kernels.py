@@ -2,20 +2,16 @@
 
 import contextlib
 import gc
-import multiprocessing
 import os
-import sys
 import threading
 from collections.abc import Iterator
 from typing import Any
 
 import torch
-from gpusa_kernels.cpu import missing_on_disk
-from gpusa_kernels.cpu.stepping import anneal_rows
-from gpusa_kernels.cpu.threads import CORES
 from numba.core import event
 
 from gpusa.annealer import ready
+from gpusa.cli import head_start
 from gpusa.cli.shell import say
 from gpusa.search import backends, warming
 from gpusa.search.costs import Sizes
@@ -39,29 +35,24 @@ def load(
 
 
 def _share(parts: list[warming.Part]) -> None:
-    """Compile on two cores: what the other process has done is then found on disk. Only a fork
-    starts without importing torch again, and it is safe only while there is one thread."""
-    can_fork = sys.platform == "linux" and threading.active_count() == 1
-    can_fork &= not multiprocessing.current_process().daemon
-    if can_fork and CORES > 1 and missing_on_disk(anneal_rows):
+    """Compile on more cores. Only a fork starts without importing torch again."""
+    first = head_start.begin()
+    if first and first.is_alive() and threading.active_count() == 1:
         turns, writer = os.pipe()
-        os.write(writer, bytes(range(len(parts))))
+        os.write(writer, bytes(range(len(parts) - 1)))  # the last is what `first` has begun on
         os.close(writer)
 
         def work() -> None:
             while turn := os.read(turns, 1):
                 parts[turn[0]](backends.CPU)
 
-        def help_out() -> None:
-            with contextlib.suppress(BaseException):  # this process meets the same, and reports it
-                work()
-
         gc.freeze()  # or the collector, in passing, copies all that the two processes share
-        helper = multiprocessing.get_context("fork").Process(target=help_out, daemon=True)
-        helper.start()
+        helper = head_start.fork(work)
         work()
         helper.join()
         os.close(turns)
+    if first:
+        first.join()
 
 
 @contextlib.contextmanager

@@ -32,17 +32,21 @@ def prepare(backend: Backend) -> None:
 
 
 def parts(sizes: Sizes | None = None) -> list[Part]:
-    """All, or those that one cold search of this size on the CPU may use; the slowest first."""
+    """All, or those that one cold search of this size on the CPU may use. The slowest come first,
+    but for the annealing kernel's, which is last."""
     every = sizes is None
     _, jobs, max_batch = sizes = sizes or Sizes(1, 1, 1)
+    rebuilds, windows = every or rebuilding.serves(sizes), every or jobs > WINDOW_BATCHES
     used: dict[Part, bool] = {
-        _windows if every or jobs > WINDOW_BATCHES else _chains: True,
-        _scores: True,  # here, so that a second process has it ready for the first
-        _rebuilding if every or rebuilding.serves(sizes) else _pairs: brief.uses_pairs(sizes),
+        _rebuilding if rebuilds else _pairs: brief.uses_pairs(sizes),
+        _adapting: rebuilds,  # here, so that a second process has it ready for the first
         _beam: starts.suit_a_beam(sizes),
+        _cuts: windows,
         _horizons: True,
+        _scores: True,
         _tables: True,
         _greedy: max_batch == 1 and jobs <= starts.GREEDY_JOBS,
+        _windows if windows else _chains: True,
     }
     return [part for part, needed in used.items() if needed or every]
 
@@ -57,6 +61,12 @@ def _chains(backend: Backend, stride: int = 0) -> None:
 
 def _windows(backend: Backend) -> None:
     _chains(backend, stride=2)
+
+
+def _cuts(backend: Backend) -> None:
+    if backend.name == "cpu":
+        problem, plans = _tiny()
+        cpu.join(*cpu.split(problem, torch.from_numpy(plans), 2, 0, 4)[1:])
 
 
 def _scores(backend: Backend) -> None:
@@ -94,12 +104,15 @@ def _pairs(backend: Backend) -> None:
         from_seats(backend.fetch(found), 4)
 
 
-def _rebuilding(backend: Backend) -> None:
-    _pairs(backend)
+def _adapting(_: Backend) -> None:
     problem, plans = _tiny()
     adapt(problem.jobs.numpy()[0], plans[0, 0].astype(np.int64), np.full(2, 2), 2, 1.0)
+
+
+def _rebuilding(backend: Backend) -> None:
+    _pairs(backend)
     if backend.name == "cpu":
-        cpu.rebuild(problem, plans, 0, Sweep(0, 0.0, 1.0, 0.0, 0))
+        cpu.rebuild(*_tiny(), 0, Sweep(0, 0.0, 1.0, 0.0, 0))
 
 
 def _tiny() -> tuple[Problem, Array]:

@@ -4,9 +4,13 @@ A *prompt* is a request with tokens left to prefill, and a *stream* is one that 
 is *resident* once it has a slot and its KV cache. Times are in ms.
 """
 
-from typing import Any, NamedTuple
+from __future__ import annotations
 
-from torch import Tensor
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
 
 # Columns of a request table. FIRST_TOKEN and LAST_TOKEN have a meaning once GENERATED > 0.
 ARRIVED, FIRST_TOKEN, LAST_TOKEN, SLO_E2E, SLO_TTFT, SLO_TPOT = range(6)

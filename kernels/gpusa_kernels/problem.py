@@ -5,10 +5,14 @@ of its batch. A plan gives each job the number of its batch: 0, 1, ... in runnin
 none left out. Batches run one after another and last as long as their costliest job.
 """
 
-import time
-from typing import NamedTuple
+from __future__ import annotations
 
-from torch import Tensor
+import time
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
 
 # Columns of `Problem.jobs`. In a batch of size b,
 #   cost   = COST + COST_SLOPE * b

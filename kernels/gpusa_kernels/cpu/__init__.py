@@ -1,12 +1,12 @@
 """The Numba backend: the functions of `reference` and `windows`, on CPU tensors."""
 
+from __future__ import annotations
+
 import time
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from gpusa_kernels.cpu import windows
 from gpusa_kernels.cpu.batch import empty
@@ -27,6 +27,9 @@ from gpusa_kernels.cpu.threads import CORES, spread
 from gpusa_kernels.engine import RESULTS, Candidates, Futures
 from gpusa_kernels.problem import Problem, Sweep
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
 WIDTHS = PAIR_WIDTHS = (4,)
 
 # Less work than this is done before another thread has woken.
@@ -43,16 +46,23 @@ def missing_on_disk(kernel: Any) -> bool:
     return bool(folder) and not any(Path(folder).glob(name))
 
 
+def _tensor(array: Array) -> Tensor:
+    """Kernels can be compiled while torch is still to be imported, so that waits for this call."""
+    import torch
+
+    return torch.from_numpy(array)
+
+
 def score(problem: Problem, batch: Tensor) -> tuple[Tensor, Tensor]:
     met, total = np.empty(batch.shape[:2]), np.empty(batch.shape[:2])
     lanes = min(met.size, batch.numel() // LANE_JOBS)
     jobs, terms = problem.jobs.numpy(), problem.terms.numpy()
     spread(score_rows, lanes, jobs, terms, batch.numpy(), met, total)
-    return torch.from_numpy(met), torch.from_numpy(total)
+    return _tensor(met), _tensor(total)
 
 
 def evaluate(problem: Problem, order: Tensor, number: Tensor) -> tuple[Tensor, Tensor]:
-    batch = torch.empty(order.shape, dtype=torch.int32).scatter_(-1, order, number.int())
+    batch = _tensor(np.empty(order.shape, np.int32)).scatter_(-1, order, number.int())
     met, total = score(problem, batch[None])
     return met[0], total[0]
 
@@ -63,7 +73,7 @@ def anneal(
     last, best, rows = batch.numpy().copy(), batch.numpy().copy(), heat.numel()
     arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, last, best, heat.numpy()
     steps = spread(anneal_rows, _lanes(sweep, rows, 1), *arrays, tuple(sweep))
-    return torch.from_numpy(last), torch.from_numpy(best), sweep.steps or steps // rows
+    return _tensor(last), _tensor(best), sweep.steps or steps // rows
 
 
 def repartition(
@@ -75,7 +85,7 @@ def repartition(
     lanes = _lanes(sweep, rows * largest_crew(jobs), jobs // JOBS_A_MOVE)
     shared = workspace(max(min(lanes, rows, CORES), 1), seats.shape[2])
     rounds = spread(repartition_rows, lanes, *arrays, tuple(sweep), shared)
-    return torch.from_numpy(last), torch.from_numpy(scores), sweep.steps or rounds // rows
+    return _tensor(last), _tensor(scores), sweep.steps or rounds // rows
 
 
 def largest_crew(jobs: int) -> int:
@@ -104,7 +114,7 @@ def rollout(futures: Futures, candidates: Candidates) -> Tensor:
     play_all(
         empty(outputs.shape[1]), requests, outputs, futures.engine, rules, standing, keys, results
     )
-    return torch.from_numpy(results)
+    return _tensor(results)
 
 
 def improve(problem: Problem, start: Array, heat: Array, sweep: Sweep) -> Array:
@@ -128,12 +138,12 @@ def split(
     problem: Problem, batch: Tensor, stride: int, offset: int, width: int
 ) -> tuple[Problem, Tensor, Tensor]:
     arrays = problem.jobs.numpy(), problem.terms.numpy(), batch.numpy()
-    jobs, terms, local, slot = map(torch.from_numpy, windows.split(*arrays, stride, offset, width))
+    jobs, terms, local, slot = map(_tensor, windows.split(*arrays, stride, offset, width))
     return Problem(jobs, terms, problem.weight), local, slot
 
 
 def join(local: Tensor, slot: Tensor) -> Tensor:
-    return torch.from_numpy(windows.join(local.numpy(), slot.numpy()))
+    return _tensor(windows.join(local.numpy(), slot.numpy()))
 
 
 def greedily(problem: Problem, recipes: int, deadline: float) -> Array:

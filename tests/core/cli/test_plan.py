@@ -46,6 +46,22 @@ def test_the_first_plan_compiles_only_what_its_queue_needs(tmp_path):
     assert first.stdout == second.stdout
 
 
+HEAD_START = """
+import sys
+from gpusa.cli import head_start
+head_start._anneal()
+before = "torch" in sys.modules, head_start.anneal_rows.signatures
+import gpusa
+gpusa.schedule(gpusa.Queue([1, 2], 1), "qwen2.5-7b-2xv100", 2, steps=1)
+assert before == (False, head_start.anneal_rows.signatures), before
+"""
+
+
+def test_the_head_start_needs_no_torch_and_compiles_what_a_search_calls():
+    ran = subprocess.run([sys.executable, "-c", HEAD_START], capture_output=True, text=True)
+    assert ran.returncode == 0, ran.stderr
+
+
 def test_ids_stay_text(command, tmp_path):
     (path := tmp_path / "q.csv").write_text("id,input_len,output_len\n[/red]:smile:\x1b[2J,1,1\n")
     assert r"[/red]:smile:\x1b[2J" in command("plan", path, "--max-batch", 1)[1]
