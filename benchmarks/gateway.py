@@ -1,5 +1,5 @@
-"""The gateway against round-robin and least-loaded, each before a pair of timed servers of its own.
-Needs vLLM's environment."""
+"""The gateway against round-robin and least-loaded, before pairs of timed servers. Needs vLLM's
+environment."""
 
 import asyncio
 import itertools
@@ -8,6 +8,7 @@ from collections import Counter
 from functools import partial
 
 import live
+import numpy as np
 import scenarios
 from common import arguments, slowed
 from live import servers
@@ -50,19 +51,20 @@ def start_gateway(stack, folder, s, engines):
     return stack.enter_context(servers.gateway_server(engines, log, *flags)).ready()
 
 
-def race(rivals, gateway, arrivals, in_turn):
-    """Side by side, or `in_turn` where six planners would starve two cores."""
+def race(engines, gateway, arrivals, first):
+    """Before three pairs side by side, or before one pair in turn from the `first` policy."""
 
     async def send(ends):
-        targets = Balancer(ends[:2], False), Balancer(ends[2:4], True), ends[4]
-        turns = [[target] for target in targets] if in_turn else [targets]
-        return [
-            report
-            for turn in turns
-            for report in await live.send_each([arrivals] * len(turn), live.unknown_length, turn)
-        ]
+        second = ends[2:4] if len(engines) > 2 else ends[:2]
+        targets = Balancer(ends[:2], False), Balancer(second, True), ends[-1]
+        if len(engines) > 2:
+            return await live.send_each([arrivals] * len(targets), live.unknown_length, targets)
+        reports = {}
+        for k in np.roll(range(len(targets)), -first):
+            reports[k] = await live.send_each([arrivals], live.unknown_length, [targets[k]])
+        return [reports[k][0] for k in range(len(targets))]
 
-    return live.using([*rivals, gateway], send)
+    return live.using([*engines, gateway], send)
 
 
 def conversations(cases):
@@ -75,25 +77,41 @@ def conversations(cases):
 
 
 def compare(cases, kind, seconds):
-    s = cases["bursts"]
+    """Six planners would starve two cores, so hooked backends are one pair, used in turn. The
+    policies differ little there, so each goes first once, on a slice of its own."""
+    s, hooked = cases["bursts"], kind == "hooked"
     slow = s._replace(name="slow", model=slowed(s.model, 2)) if kind == "mixed" else s
-    budget = None if kind == "hooked" else STOCK_BUDGET
+    slices = range(len(POLICIES) if hooked else 1)
     loads = {
-        name: s.load(rate, 1500 + 1000 * k, round(seconds * rate))[0]
+        name: [s.load(rate, 1500 + 1000 * k + 1700 * n, round(seconds * rate))[0] for n in slices]
         for k, (name, rate) in enumerate(LOADS[kind].items())
-    } | ({"Mooncake": conversations(cases)} if kind == "stock" else {})
+    } | ({"Mooncake": [conversations(cases)]} if kind == "stock" else {})
     with live.workshop() as (stack, folder):
-        flags = "--stream-interval", INTERVAL
-        engines = [live.start(stack, folder, one, budget, *flags) for one in (s, slow) * 3]
+        flags = None if hooked else STOCK_BUDGET, "--stream-interval", INTERVAL
+        engines = [
+            live.start(stack, folder, one, *flags) for one in (s, slow) * (1 if hooked else 3)
+        ]
         for engine in engines:
-            engine.ready().planning() if kind == "hooked" else engine.ready()
-        gateway = start_gateway(stack, folder, s, engines[4:])
-        for name, arrivals in loads.items():
-            reports = race(engines[:4], gateway, arrivals, kind == "hooked")
-            cells = [f"{r['attainment']:.3f} / {r['g'] / reports[0]['g']:.2f}" for r in reports]
-            finished = f"{reports[2]['finished']}/{len(arrivals)}"
-            say(str(row := (kind, name, *cells, finished)))
-            yield row
+            engine.ready().planning() if hooked else engine.ready()
+        gateway = start_gateway(stack, folder, s, engines[-2:])
+        if hooked:  # or the first policy alone would find the hooks with all to learn
+            live.using(
+                [gateway], partial(live.send_each, [s.load(8, 500, 160)[0]], live.unknown_length)
+            )
+        for name, runs in loads.items():
+            races = [race(engines, gateway, arrivals, first) for first, arrivals in enumerate(runs)]
+            met, g = (
+                np.array([[r[key] for r in one] for one in races]) for key in ("attainment", "g")
+            )
+            g /= g[:, :1]
+            say(f"{kind} {name}, by slice: {met.round(3).tolist()} {g.round(3).tolist()}")
+            cells = map("{:.3f} / {:.3f}".format, met.mean(0), g.mean(0))
+            yield (
+                kind,
+                name,
+                *cells,
+                f"{sum(r[2]['finished'] for r in races)}/{sum(map(len, runs))}",
+            )
 
 
 def cpu_for_a_token(gateway):

@@ -98,8 +98,8 @@ def compare(pair, s):
     light = s.load(1, s.skips[0], 30)[0]
     stock, hook = live.using(pair, partial(send_each, [light] * 2, unknown_length))
     print(f"light load: mean latency {hook['mean_e2e_ms'] / stock['mean_e2e_ms']:.3f} of stock's")
-    for count in (500, 1500):
-        burst = s.load(1e3, s.skips[0], count)[0]
+    for count, skip in (500, 0), (500, 500), (500, 1000), (1500, 0):
+        burst = s.load(1e3, s.skips[0] + skip, count)[0]
         stock, hook = live.using(pair, partial(send_each, [burst] * 2, no_slo))
         print(f"{count} at once: throughput {stock['seconds'] / hook['seconds']:.3f} of stock's")
 

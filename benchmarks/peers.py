@@ -71,7 +71,8 @@ def many_queues(queues=40):
             ratios.append(g / rivals.one_chain(queue, max_batch, max(budget, took), seed))
         return f"{fmean(ratios):.3f} ({sum(ratio < 0.999 for ratio in ratios)})"
 
-    sizes, budgets = ((20, 2), (64, 8), (128, 8), (256, 8), (512, 32), (2048, 16)), (1, 3, 10, 30)
+    sizes = (20, 2), (64, 8), (128, 8), (256, 8), (512, 32), (512, 128), (2048, 16)
+    budgets = 1, 3, 10, 30
     print(f"G over one chain's, mean of {queues} generated queues (how many are 0.1% behind)")
     print_table(
         ["ms", *(f"{count}/{max_batch}" for count, max_batch in sizes)],

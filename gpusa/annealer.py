@@ -117,8 +117,7 @@ class Annealer:
 def _previous(old: Queue, batch: Array, queue: Queue) -> Array | None:
     """Each request's batch in the last plan, or -1; None if all are new."""
     before, now = old._numbered, queue._numbered
-    span = 0 if before is None or not len(before) else int(before.max()) - int(before.min()) + 1
-    if before is None or now is None or not 0 < span <= SPREAD * len(before):
+    if before is None or now is None or not 0 < (span := _span(before)) <= SPREAD * len(before):
         known = dict(zip(old.ids, batch.tolist(), strict=True))
         found = map(known.get, queue.ids, itertools.repeat(-1))
         previous = np.fromiter(found, np.int64, len(queue))
@@ -127,6 +126,10 @@ def _previous(old: Queue, batch: Array, queue: Queue) -> Array | None:
         table[before - low] = batch
         previous = table[(now - low).clip(-1, span)]
     return previous if (previous >= 0).any() else None
+
+
+def _span(ids: Array) -> int:
+    return int(ids.max()) - int(ids.min()) + 1 if len(ids) else 0
 
 
 def ready(
