@@ -37,7 +37,7 @@ def load(
 def _share(parts: list[warming.Part]) -> None:
     """Compile on more cores. Only a fork starts without importing torch again."""
     first = head_start.begin()
-    if first and first.is_alive() and threading.active_count() == 1:
+    if first and threading.active_count() == 1:
         turns, writer = os.pipe()
         os.write(writer, bytes(range(len(parts) - 1)))  # the last is what `first` has begun on
         os.close(writer)
@@ -53,6 +53,7 @@ def _share(parts: list[warming.Part]) -> None:
         os.close(turns)
     if first:
         first.join()
+    head_start.begin.cache_clear()
 
 
 @contextlib.contextmanager

@@ -38,12 +38,8 @@ def search(
     if sizes.jobs < 2 or not (effort.seconds() or short):
         return _best(problem, starts)
 
-    # Pairs have use for a second core sooner than single moves do.
-    share = (
-        0.0
-        if short and effort.seconds() < pairs.LANE_SECONDS
-        else pairs.share(sizes, effort, backend)
-    )
+    one_core = short and effort.seconds() < pairs.LANE_SECONDS  # even for pairs
+    share = 0.0 if one_core else pairs.share(sizes, effort, backend)
     if short and not share:
         return brief.search(problem, sizes, starts, warm is not None, effort, seed)
     wanted = _starts(sizes, effort, share, short)
