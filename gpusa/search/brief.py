@@ -20,12 +20,15 @@ def uses_pairs(sizes: Sizes) -> bool:
     return pairs.serve(sizes, builders.FEW_BATCHES)
 
 
+def least_moves(sizes: Sizes) -> int:
+    return min(LEAST_EACH * sizes.jobs, LEAST_MOVES) if sizes.all_jobs <= FEW_JOBS else 0
+
+
 def search(
     problem: Problem, sizes: Sizes, starts: Array, warm: bool, effort: Effort, seed: int
 ) -> Array:
     """[P, N], from `starts` [P, S, N]. `warm` says that some are from the last round's plan."""
-    least = min(LEAST_EACH * sizes.jobs, LEAST_MOVES) if sizes.all_jobs <= FEW_JOBS else 0
-    seconds = effort.seconds()
+    least, seconds = least_moves(sizes), effort.seconds()
     wanted = builders.for_one_chain(
         sizes, max(seconds, sizes.problems * least / CPU_MOVES_A_SECOND)
     )

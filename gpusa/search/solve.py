@@ -56,7 +56,7 @@ def search(
     if share == 1:
         return _best(problem, starts)
     if short or _is_short(sizes, effort, backend, settings):
-        return chains.one_chain(problem, starts, effort, 0, seed)
+        return chains.one_chain(problem, starts, effort, brief.least_moves(sizes), seed)
     shape = shapes.choose(backend, settings, sizes, effort)
     return _best(problem, chains.search(problem, starts, effort, backend, shape, seed))
 

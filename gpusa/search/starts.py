@@ -61,14 +61,14 @@ def for_chains(sizes: Sizes, seconds: float, moves: float, cores: int = CORES) -
 
 def for_one_chain(sizes: Sizes, seconds: float) -> Starts:
     beam = _beam(sizes, seconds, 1, most=1.0 if sizes.jobs <= BEAM_JOBS else BEAM_SHARE)
-    if beam or sizes.jobs < FEW_BATCHES * sizes.max_batch:
+    if beam or _few_batches(sizes):
         return Starts(beam=beam)
     return Starts(affordable_horizons(sizes, seconds))
 
 
 def suit_a_beam(sizes: Sizes) -> bool:
     _, count, max_batch = sizes
-    few = count < FEW_BATCHES * max_batch and count * max_batch <= BEAM_TABLE
+    few = _few_batches(sizes) and count * max_batch <= BEAM_TABLE
     return max_batch > 1 and (few or count <= BEAM_JOBS)
 
 
@@ -76,6 +76,10 @@ def affordable_horizons(sizes: Sizes, seconds: float) -> int:
     """Never none: one earns more than the chains would in many times as long."""
     affordable = HORIZON_SHARE * seconds / (HORIZON_SECONDS * max(sizes.all_jobs, 1))
     return int(min(max(affordable, 1), len(cpu.HORIZONS)))
+
+
+def _few_batches(sizes: Sizes) -> bool:
+    return sizes.jobs < FEW_BATCHES * sizes.max_batch
 
 
 def _beam(sizes: Sizes, seconds: float, cores: int, most: float = BEAM_SHARE) -> Beam | None:

@@ -5,7 +5,7 @@ import pytest
 from gpusa_kernels import cpu
 
 from gpusa import baselines, schedule
-from gpusa.search import brief, pairs, solve, synthetic
+from gpusa.search import brief, chains, pairs, solve, synthetic
 
 
 @pytest.fixture
@@ -40,6 +40,14 @@ def test_each_instance_of_a_fleet_gets_its_pairs(model, paired):
     plan, start = (schedule(queue, model, 8, instances=3, budget_ms=ms) for ms in (300, 0))
     assert [shape[0] for shape in paired] == [3] and plan.batch_sizes.max() <= 8
     assert sorted(plan.order.tolist()) == list(range(700)) and plan.g > start.g
+
+
+def test_a_short_queue_keeps_its_least_moves_after_a_full_search_by_pairs(model, monkeypatch):
+    monkeypatch.setattr(solve, "SHORT_EACH", 1.0)
+    asked, chain = [], chains.one_chain
+    monkeypatch.setattr(chains, "one_chain", lambda *given: asked.append(given[3]) or chain(*given))
+    schedule(synthetic.queue(128, 8), model, 8, budget_ms=300)
+    assert asked == [brief.LEAST_MOVES]
 
 
 def test_a_few_large_batches_go_without_pairs(model, paired):
