@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from pydantic_core import from_json  # faster than `json`
 
 MAX_EVENT_BYTES = 16 << 20
-TAIL = 6  # pieces at a stream's end that may hold its finish, its usage or an error
+TAIL = 6  # events at a stream's end that may hold its finish, its usage or an error
 _ENDS = "response.completed", "response.incomplete", "message_stop"
 _CLIENTS_FAULT = "invalid_request_error", "BadRequestError"
 
@@ -48,7 +48,8 @@ class Stream:
 
     def close(self) -> None:
         """Read the last of what was skimmed."""
-        tail, rest, self.rest = b"".join(self._skimmed), self.rest, b""
+        last = b"".join(self._skimmed).rsplit(b"\n\n", TAIL + 1)[-TAIL - 1 :]
+        tail, rest, self.rest = b"\n\n".join(last), self.rest, b""
         self._skimmed.clear()
         self.chunks -= tail.count(b"\n\n")
         self.feed(tail + rest + b"\n\n")

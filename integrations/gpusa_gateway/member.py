@@ -138,6 +138,7 @@ class Member:
     async def _keep_listening(self, config: Config) -> None:
         while True:
             await asyncio.sleep(min(config.health_seconds, 1))
+            self.station.catch_up()
             silent = time.monotonic() - max(self._asked, self.heard)
             self._slow = silent > SLOW_SECONDS
             if silent > config.silence_seconds:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from gpusa.online import SeqState, Step, Timing
 
-WINDOW_STEPS = 8
+WINDOW_STEPS, QUIET_STEPS = 8, 32  # the least; the most, while no prompt comes
 LATE_STEPS = 8  # a stream that falls this far behind is not decoding
 EVENTS_REMEMBERED = 2000
 SURPRISE = 1.3  # a factor
@@ -33,6 +33,7 @@ class Pace:
         self.tokens_an_event = 1.0  # more with a stream interval
         self._assumed = 1.0  # the same, when the steps that are remembered began
         self._step = self._events = 0.0
+        self._window_steps = WINDOW_STEPS
         self._streams: dict[SeqState, float] = {}  # the step by which each should be heard again
         self.restart(0.0)
 
@@ -41,20 +42,29 @@ class Pace:
         self._bursts, self._burst_step = 0, -1.0  # steps with first tokens, and the last of them
         self._prompts: list[int] = []
 
-    def token(
-        self, seq: SeqState, count: float, first: bool, prefilling: bool, now_ms: float
-    ) -> None:
-        """`count` tokens have come. `prefilling` says whether any prompt is still in flight."""
+    @property
+    def events_a_window(self) -> int:
+        return int(self._window_steps * len(self._streams) / self.tokens_an_event) + 1
+
+    def tokens(self, seq: SeqState, count: float, first: bool = False) -> None:
+        """`count` tokens have come since the stream's last."""
         self._streams[seq] = self._step + count + LATE_STEPS
-        if first:
-            self._prompts.append(left := max(seq.input_len - seq.prefilled, 1))
-            self._attended += left * (seq.input_len - left / 2)
-            self._bursts += self._step - self._burst_step > 0.5
-            self._burst_step = self._step
-        else:
+        if not first:
             self._step += count / len(self._streams)
-        enough = self._step - self._began_step >= WINDOW_STEPS
-        if (enough or not prefilling) if first else (enough and not prefilling):
+
+    def first_token(self, seq: SeqState, prefilling: bool, now_ms: float) -> None:
+        """`prefilling` says whether any prompt is still in flight."""
+        self._prompts.append(left := max(seq.input_len - seq.prefilled, 1))
+        self._attended += left * (seq.input_len - left / 2)
+        self._bursts += self._step - self._burst_step > 0.5
+        self._burst_step, self._window_steps = self._step, WINDOW_STEPS
+        if self._step - self._began_step >= WINDOW_STEPS or not prefilling:
+            self._end_window(now_ms)
+
+    def mark(self, prefilling: bool, now_ms: float) -> None:
+        """A later token has only just come, and all streams' tokens have been told."""
+        if self._step - self._began_step >= WINDOW_STEPS and not prefilling:
+            self._window_steps = min(2 * self._window_steps, QUIET_STEPS)
             self._end_window(now_ms)
 
     def streamed(self, tokens: int, events: int) -> None:

@@ -28,6 +28,8 @@ ANSWER_SECONDS = 2.0  # a station that takes longer to state its load is passed 
 class RemoteStation:
     """`Station`'s methods on an actor. Ray restarts a dead actor, with an empty queue."""
 
+    tally = None
+
     def __init__(self, backend: Backend, config: Config) -> None:
         actor = ray.remote(num_cpus=0, max_restarts=-1, max_concurrency=1_000_000)(Station)
         self._actor = actor.options(name=f"station {backend.url}").remote(backend, config.options)
@@ -38,6 +40,9 @@ class RemoteStation:
 
     def quote(self, ask: Ask) -> Awaitable[Quote]:
         return _answer(self._actor.quote.remote(ask), ANSWER_SECONDS)
+
+    def catch_up(self) -> None:
+        """Each event is reported as it passes, so there is no tally."""
 
     def join(self, key: str, ask: Ask) -> Awaitable[bool]:
         return _answer(self._actor.wait_turn.remote(key, ask), None)

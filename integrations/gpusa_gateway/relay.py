@@ -22,7 +22,6 @@ from gpusa_gateway.station import StationLost
 
 MOST_MOVES = 64  # from queue to queue
 MOST_TRIES = 3  # backends that may receive one request
-MANY_STREAMS = 16  # among k times as many, each reports every kth event; their sum stays smooth
 FAULTS = 500, 502, 503, 504  # these count against a backend
 ELSEWHERE = 404, 429  # these do not, but another backend may do better
 UNSENT = aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError
@@ -198,31 +197,34 @@ class Relay:
         self, member: Member, key: str | None, response: aiohttp.ClientResponse
     ) -> bool:
         """Whole events only, so that an error event can follow whatever was sent last."""
-        stream, send, progress = self.stream, self._send, member.station.progress
-        report_at = 0
+        stream, tally = self.stream, member.station.tally if key else None
+        bypass = Bypass(response, tally)
 
-        def take(data: bytes) -> bytes:
-            nonlocal report_at
-            events = stream.skim(data)
-            if stream.chunks >= report_at:
+        def count() -> int:
+            if events := bypass.taken():
+                stream.skim(events)
                 member.heard = time.monotonic()
-                report_at = stream.chunks and stream.chunks + min(member.active // MANY_STREAMS, 4)
+            return stream.chunks
+
+        if tally:
+            tally.streams[key] = count
+        try:
+            while data := await bypass.read(self._send if stream.chunks else None):
+                count()
+                events, member.heard = stream.skim(data), time.monotonic()
                 if key:
-                    progress(key, stream.chunks)
-            return events
-
-        def deliver(data: bytes) -> Awaitable[None]:
-            return send({"type": "http.response.body", "body": take(data), "more_body": True})
-
-        with contextlib.closing(Bypass(response, deliver)) as bypass:
-            while data := await bypass.read(may_bypass=self._started):
-                member.heard = time.monotonic()
+                    member.station.progress(key, stream.chunks)
                 if self._started:
-                    await deliver(data)
-                elif events := take(data):
+                    await self._write(events, True)
+                elif events:
                     first = Reply.of(response, events, stream.error_status)
                     if not await self._begin(member, first):
                         return True
+        finally:
+            bypass.close()
+            if tally:
+                member.station.catch_up()
+                del tally.streams[key]
         stream.close()
         if stream.error_status in FAULTS or not (stream.finished or stream.error or key is None):
             return False

@@ -22,6 +22,7 @@ from gpusa_gateway.config import USUAL_SLOTS, Backend
 from gpusa_gateway.contention import Contention
 from gpusa_gateway.pace import Pace, Traffic
 from gpusa_gateway.protocol import Ask
+from gpusa_gateway.tally import Tally
 
 log = logging.getLogger("gpusa.gateway")
 
@@ -71,7 +72,7 @@ class Station:
         self._sent: dict[_Visit, None] = {}
         self._prefilling: dict[_Visit, None] = {}
         self._prompts = self._prompt_tokens = 0  # sent so far
-        self._hooked = False
+        self._hooked, self.tally = False, Tally(self._mark)
         self._timer: asyncio.TimerHandle | None = None
 
     @property
@@ -113,24 +114,31 @@ class Station:
         return await self.join(key, ask)
 
     def progress(self, key: str, events: int) -> None:
-        """The request has streamed this many events with output. Runs for every token."""
+        """The request has just streamed the last of this many events with output."""
         if not (visit := self._visits.get(key)) or events <= visit.events:
             return
-        seq, now, first = visit.seq, now_ms(), not visit.events
-        each = self._pace.tokens_an_event / visit.ask.sequences
-        fresh, visit.events, visit.heard_ms = (events - visit.events) * each, events, now
-        if first:
-            self._prefilling.pop(visit, None)
-            self._contention.first_token(
-                _uncached(visit.ask), visit.found.ahead, now - visit.sent_ms
-            )
-            seq.first_token_ms = now
-        self._pace.token(seq, fresh, first, bool(self._prefilling), now)
-        seq.generated = max(int(events * each), 1)
-        if seq.row < 0:  # it was silent
-            self.dispatcher.add(seq)
-        if first:
-            self._pump()
+        if visit.events:
+            self.tally.left -= events - visit.events
+            self._count(visit, events, now_ms())
+            if self.tally.left <= 0:
+                self._mark()
+            return
+        self.catch_up()
+        seq, now = visit.seq, now_ms()
+        self._prefilling.pop(visit, None)
+        self._contention.first_token(_uncached(visit.ask), visit.found.ahead, now - visit.sent_ms)
+        seq.first_token_ms = now
+        self._pace.first_token(seq, bool(self._prefilling), now)
+        self._count(visit, events, now)
+        self.tally.left = self._pace.events_a_window
+        self._pump()
+
+    def catch_up(self) -> None:
+        """With the events in `tally`."""
+        now = now_ms()
+        for key, count in self.tally.streams.items():
+            if (visit := self._visits.get(key)) and (events := count()) > visit.events:
+                self._count(visit, events, now)
 
     def progress_many(self, events: dict[str, int]) -> None:
         for key, count in events.items():
@@ -158,6 +166,19 @@ class Station:
 
     def close(self) -> None:
         self.dispatcher.close()
+
+    def _count(self, visit: _Visit, events: int, now: float) -> None:
+        seq, each = visit.seq, self._pace.tokens_an_event / visit.ask.sequences
+        self._pace.tokens(seq, (events - visit.events) * each, first=not visit.events)
+        visit.events, visit.heard_ms, seq.generated = events, now, max(int(events * each), 1)
+        if seq.row < 0:  # it was silent
+            self.dispatcher.add(seq)
+
+    def _mark(self) -> None:
+        """An event has only just come, so this is a moment to time the steps by."""
+        self.catch_up()
+        self._pace.mark(bool(self._prefilling), now_ms())
+        self.tally.left = self._pace.events_a_window
 
     def _seq(self, ask: Ask) -> SeqState:
         terms = ask.terms
@@ -211,6 +232,7 @@ class Station:
     def _take_stock(self, now: float) -> None:
         """A reply that is not streamed shows nothing until its end, so the model stands in. A
         silent stream is left out of the plan, or it would stop all that come after it."""
+        self.catch_up()
         engine, seqs, holding = self.dispatcher.engine, [], self.holding
         context = sum(visit.seq.input_len for visit in self._sent)
         step_ms = engine.decode_fixed + engine.per_decode * len(self._sent)

@@ -19,9 +19,11 @@ def test_streams_correct_a_model_that_is_ten_times_too_slow(model):
             )
             for seq in decoding:
                 seq.generated += 1
-                pace.token(seq, 1, False, step == 0, now)
+                pace.tokens(seq, 1)
+                pace.mark(step == 0, now)
             if step == 0:
-                pace.token(fresh, 1, True, False, now)
+                pace.first_token(fresh, False, now)
+                pace.tokens(fresh, 1, first=True)
                 for seq in decoding[: -(k % 12 + 1)]:
                     pace.leave(seq)
                 decoding = [*decoding[-(k % 12 + 1) :], fresh]
@@ -39,7 +41,8 @@ def test_events_of_several_tokens_give_the_true_steps(model, streams):
     for k in range(800):
         now += step.ms(model)
         for seq in decoding[k % 4 :: 4]:
-            pace.token(seq, pace.tokens_an_event, False, False, now)
+            pace.tokens(seq, pace.tokens_an_event)
+            pace.mark(False, now)
         if k == 600:
             pace.streamed(600, 150)
         learned = timing.refit()
@@ -56,8 +59,10 @@ def test_a_busy_engine_is_learned_from_few_windows(model):
         for left in reversed(range(4 + k % 5)):
             now += slowdown * Step(not left, fresh.input_len * (not left), 20, 10_000).ms(model)
             for seq in decoding:
-                pace.token(seq, 1, False, True, now)
-        pace.token(fresh, 1, True, True, now)
+                pace.tokens(seq, 1)
+                pace.mark(True, now)
+        pace.first_token(fresh, True, now)
+        pace.tokens(fresh, 1, first=True)
         pace.leave(fresh)
         learned = timing.refit()
     for step in (Step(1, 600, 20, 10_000), Step(0, 0, 20, 10_000)):
