@@ -1,25 +1,33 @@
 """Choosing an instance for each arrival."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from gpusa_kernels import engine as col
 from gpusa_kernels.cpu.fleets import most_memory
+from gpusa_kernels.cpu.online.timing import TERMS
 from gpusa_kernels.engine import NEVER, Engine
 
 from gpusa.instance import MAX_INSTANCES as MAX_INSTANCES
+from gpusa.latency import LatencyModel
 from gpusa.online.dispatcher import Dispatcher
 from gpusa.online.sequence import SeqState
+from gpusa.online.timing import Step, coefficients
 
 RULES = "work", "memory", "least-loaded", "round-robin"
 # The weights of a request's costs were fitted in simulation, over equal and unequal fleets.
-PREFILL_SHARES = 0.5, 0.3  # of an engine's time that prompts get: beside no TPOT, and beside many
+PREFILL_SHARES = 0.36, 0.21  # of an engine's time that prompts get: beside no TPOT, and beside many
 MANY_PACED = 8
-STREAM_WEIGHT = 0.2  # of a prefill that each stream loses
-STRETCH_WEIGHT = 0.25  # of the prefill ahead that a new stream loses, as far as its TPOT allows
+PACED_WEIGHT = 2.5  # of a prefill, for the streams that it slows, by the logarithm of their number
 LATE_WEIGHT = 0.3  # of a prompt that has missed its SLO, against one that may meet it
-BACKLOG_WEIGHT = 1e-3  # of a step for each token to come, which later arrivals will wait behind
+CROWD_WEIGHT = 0.2  # of what a new stream loses to the prefill ahead, and adds to others' steps
+# Streams do best together, and away from long prompts. So a token costs a step more for the share
+# of each of these spans, in steps, that recent prompts took; and less, by this weight, in company.
+RECENT_STEPS, COMPANY_WEIGHT, COMPANY_TOKENS = np.array([150, 700]), 0.07, 200
+ALIKE = 1.15  # engines whose steps differ by less than this factor are taken to be equal
+PROBES = Step(0, 0, 4, 4096), Step(1, 2048, 4, 4096, 2048**2 / 2)
 
 
 class Load(NamedTuple):
@@ -30,6 +38,8 @@ class Load(NamedTuple):
     each_ms: float  # that one more request ahead of it would add to that
     tokens: float  # that the arrival is expected to hold
     kv_tokens: float  # that the instance can hold
+    output: float = 0.0  # that this instance predicts for the arrival
+    token_ms: float = 0.0  # that each token of that adds
 
     def plus(self, requests: int) -> "Load":
         """With this many more requests like the arrival."""
@@ -37,37 +47,68 @@ class Load(NamedTuple):
         return self._replace(requests=self.requests + requests, added_ms=added_ms)
 
 
-def load(dispatcher: Dispatcher, seq: SeqState, kv_tokens: float, now_ms: float) -> Load:
+def load(
+    dispatcher: Dispatcher,
+    seq: SeqState,
+    kv_tokens: float,
+    now_ms: float,
+    model: LatencyModel | None = None,
+) -> Load:
+    """With `model`, the instance is taken to follow that and not its own."""
     engine, output = dispatcher.engine, dispatcher.lengths.mean(seq)
+    if model:
+        engine = Engine(*coefficients(model), *engine[TERMS:])
     streams, prompts = (table.T for table in dispatcher.tables())
     late = now_ms - prompts[col.ARRIVED] > prompts[[col.SLO_TTFT, col.SLO_E2E]].min(0)
     present = np.hstack((streams, prompts[:, ~late]))[[col.INPUT, col.MEAN, col.SLO_TPOT]]
-    inputs, outputs, tpots = present
+    inputs, outputs = present[:2].sum(1).tolist()
+    count, paced = present.shape[1] + 1, int((present[2] < NEVER).sum())
 
     # Short prompts go first, so two of them cost each other the prefill of the shorter.
     own = _prefill_ms(engine, seq.input_len, seq.input_len - seq.prefilled)
     theirs = _prefill_ms(engine, prompts[col.INPUT], prompts[col.LEFT])
-    share = np.interp((tpots < NEVER).sum(), (0, MANY_PACED), PREFILL_SHARES)
+    share = np.interp(paced, (0, MANY_PACED), PREFILL_SHARES)
     added_ms = (own + np.minimum(theirs, own) @ np.where(late, LATE_WEIGHT, 1)) / share
-    added_ms += STREAM_WEIGHT * own * streams.shape[1]
+    added_ms += PACED_WEIGHT * own * math.log1p(paced)
 
-    held, count = seq.input_len + output / 2, len(inputs) + 1
+    held, fixed = seq.input_len + output / 2, engine.decode_fixed
     each = engine.per_decode + engine.per_context * held
-    step_ms = engine.decode_fixed + engine.per_mean_context * held + each
-    step_ms += engine.per_decode * len(inputs) + engine.per_context * inputs.sum()
-    added_ms += output * (step_ms + each * len(inputs))
-    if seq.slo.tpot_ms < NEVER:
-        added_ms += STRETCH_WEIGHT * min(theirs.sum(), output * max(seq.slo.tpot_ms - step_ms, 0))
-    added_ms += BACKLOG_WEIGHT * engine.decode_fixed * outputs.sum()
+    step_ms = fixed + engine.per_mean_context * held + each
+    step_ms += engine.per_decode * (count - 1) + engine.per_context * inputs
+    seats = min(engine.slots, kv_tokens * count / (held + inputs + outputs / 2))
+    company = math.log1p(outputs / COMPANY_TOKENS) * max(1 - count / max(seats, 1), 0)
+    token_ms = step_ms + CROWD_WEIGHT * each * (count - 1)
+    token_ms += fixed * (_busy(dispatcher, engine, now_ms) - COMPANY_WEIGHT * company)
+    added_ms += output * token_ms + CROWD_WEIGHT * min(theirs.sum(), output * fixed)
 
     # Past the slots or the KV cache, each request ahead must first run to its end.
-    seats = min(engine.slots, kv_tokens * count / (held + (inputs + outputs / 2).sum()))
-    turn_ms = (output + outputs.sum()) / count * step_ms / max(seats, 1)
-    added_ms += max(count - seats + LATE_WEIGHT * late.sum(), 0) * turn_ms
-    each_ms = own / share + 2 * output * each + turn_ms * (count >= seats)
+    turn_ms = (output + outputs) / count * step_ms / max(seats, 1)
+    added_ms += max(count - seats, 0) * turn_ms
+    each_ms = own / share + output * each + turn_ms * (count >= seats)
     # A prediction alone must not get a request refused: only its prompt is certain.
     tokens = min(seq.input_len + output, max(kv_tokens, seq.input_len))
-    return Load(len(dispatcher), float(added_ms), float(each_ms), tokens, kv_tokens)
+    costs = float(added_ms), float(each_ms)
+    return Load(len(dispatcher), *costs, tokens, kv_tokens, output, float(token_ms))
+
+
+def pooled(models: Sequence[LatencyModel | None]) -> list[LatencyModel | None]:
+    """For each, the mean of those that are like it. Equal engines learn models that differ by more
+    than their loads do, and would be told apart by chance."""
+    known = [model for model in models if model]
+    table = np.array([coefficients(model) for model in known]).reshape(-1, TERMS)
+    times = table @ np.array([step.features() for step in PROBES]).T
+    alike = ((times[:, None] <= ALIKE * times) & (times <= ALIKE * times[:, None])).all(2)
+    means = iter((alike @ table / alike.sum(1, keepdims=True)).tolist())
+    rows = (model and next(means) for model in models)
+    return [LatencyModel(row[:4], row[4:8], row[8]) if row else None for row in rows]
+
+
+def _busy(dispatcher: Dispatcher, engine: Engine, now_ms: float) -> float:
+    """The shares of the recent spans that its arrivals' prefills took, summed."""
+    arrived, inputs, left = dispatcher.recent()[:, [col.ARRIVED, col.INPUT, col.LEFT]].T
+    spans_ms = RECENT_STEPS * max(engine.decode_fixed, 1e-3)
+    fading = np.exp(np.minimum(arrived - now_ms, 0) / spans_ms[:, None])
+    return float(np.minimum(fading @ _prefill_ms(engine, inputs, left) / spans_ms, 1).sum())
 
 
 def _prefill_ms(engine: Engine, input_len: Any, left: Any) -> Any:
@@ -111,6 +152,10 @@ class Router:
             )
         elif self._rule == "round-robin":
             self._turn = turns[0]
-        else:
-            self._turn = min(turns, key=lambda k: able[k][self._rule == "work"])
+        elif self._rule == "least-loaded":
+            self._turn = min(turns, key=lambda k: able[k].requests)
+        else:  # each predicts the output from its own past, but it will be the same on any
+            output = sum(load.output for load in able.values()) / len(able)
+            costs = {k: x.added_ms + (output - x.output) * x.token_ms for k, x in able.items()}
+            self._turn = min(turns, key=costs.__getitem__)
         return self._turn

@@ -2,13 +2,15 @@
 
 import asyncio
 import contextlib
+import functools
 from collections.abc import Callable, Collection
 from typing import Any
 
 import aiohttp
 from cachetools import LRUCache
 
-from gpusa.online import Load, Router
+from gpusa.latency import LatencyModel
+from gpusa.online import Load, Router, assignment
 from gpusa_gateway.affinity import Conversations, cached_share
 from gpusa_gateway.config import Backend, Config
 from gpusa_gateway.member import Member
@@ -20,6 +22,8 @@ RESTART_SECONDS, POLL_SECONDS = 60.0, 0.5  # for stations that are all restartin
 LISTING_SECONDS = 1.0  # that a request waits to hear who serves its model
 STORED_RESPONSES = 100_000  # whose backend is remembered; for older ones, each is asked
 
+_pooled = functools.lru_cache(64)(assignment.pooled)
+
 
 class Fleet:
     def __init__(
@@ -29,6 +33,7 @@ class Fleet:
         self.stored: LRUCache[str, Member] = LRUCache(STORED_RESPONSES)
         self._router, self._by_work = Router(config.assign), config.assign == "work"
         self._conversations = Conversations()
+        self._models: dict[Member, LatencyModel | None] = {}  # in their last quotes
         self._watchers = [asyncio.create_task(member.watch(config)) for member in self.members]
 
     async def candidates(self, call: Call, tried: Collection[Member]) -> list[Member]:
@@ -75,24 +80,30 @@ class Fleet:
     async def _cheapest(self, call: Call, ask: Ask, among: list[Member]) -> tuple[Member, Ask]:
         depths = [member.prefixes.depth(call.prompt) for member in among]
         cached = [int(ask.input_len * cached_share(call.prompt, depth)) for depth in depths]
+        pooled = _pooled(tuple(map(self._models.get, among)))
         asks = [
-            ask._replace(cached=min(tokens, ask.input_len - 1), hooked=m.hooked, latency=m.latency)
-            for m, tokens in zip(among, cached, strict=True)
+            ask._replace(
+                cached=min(tokens, ask.input_len - 1),
+                hooked=m.hooked,
+                latency=m.latency,
+                pooled=model,
+            )
+            for m, tokens, model in zip(among, cached, pooled, strict=True)
         ]
         quotes = await _quotes(among, asks)
+        self._models |= {among[k]: quote.model for k, quote in quotes.items()}
         if self._by_work:
             homes = self._conversations.homes(call.prompt, depths)
             quotes = {k: quotes[k] for k in homes if k in quotes and quotes[k].in_time} or quotes
 
         largest = max(quote.load.kv_tokens for quote in quotes.values())
-        timed = all(quote.timed for quote in quotes.values())
+        timed = all(quote.model for quote in quotes.values())
         loads: dict[Member, Load] = {}
         for k, (load, *_) in quotes.items():
             # Until every speed is known, counts are fairer. Only an exact size can be too large.
-            loads[among[k]] = load._replace(
-                added_ms=load.added_ms if timed else load.requests,
-                tokens=load.tokens if call.prompt.exact else min(load.tokens, largest),
-            )
+            load = load if timed else load._replace(added_ms=load.requests, token_ms=0.0)
+            tokens = load.tokens if call.prompt.exact else min(load.tokens, largest)
+            loads[among[k]] = load._replace(tokens=tokens)
         try:
             member = self.members[self._router.choose([loads.get(m) for m in self.members])]
         except ValueError as error:

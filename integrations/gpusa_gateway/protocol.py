@@ -63,6 +63,7 @@ class Ask(NamedTuple):
     waited_ms: float = 0.0
     hooked: bool = False  # the backend plans for itself
     latency: LatencyModel | None = None  # that it has then learned of itself
+    pooled: LatencyModel | None = None  # of the backends that are like it, to compare them by
 
 
 @dataclass

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from gpusa.client import Usage
+from gpusa.latency import LatencyModel
 from gpusa.online import (
     Annealing,
     Capacity,
@@ -38,7 +39,7 @@ class StationLost(Exception):
 class Quote(NamedTuple):
     load: Load
     in_time: bool  # the request would meet its SLO here, as far as is known
-    timed: bool  # the backend's speed has been learned
+    model: LatencyModel | None  # once the backend's speed has been learned
 
 
 @dataclass(eq=False)
@@ -85,7 +86,7 @@ class Station:
         dispatcher.timing.follow(ask.latency)
         dispatcher.refit()
         self._take_stock(now := now_ms())
-        load = assignment.load(dispatcher, seq, self._backend.kv_tokens, now)
+        load = assignment.load(dispatcher, seq, self._backend.kv_tokens, now, ask.pooled)
         load = load._replace(tokens=max(load.tokens, ask.input_len))
         load = load.plus(sum(visit.seq.row < 0 for visit in self._sent))
         queued = [v for v in self._visits.values() if v in self._prefilling or v not in self._sent]
@@ -95,7 +96,9 @@ class Station:
         # The hook reorders and pauses, so its steps cannot be inferred from its streams.
         timed = ask.latency is not None if ask.hooked else dispatcher.timing.settled
         room = load.requests < dispatcher.capacity.slots
-        return Quote(load, room and (in_time or not timed), timed)
+        return Quote(
+            load, room and (in_time or not timed), dispatcher.timing.model if timed else None
+        )
 
     def join(self, key: str, ask: Ask) -> asyncio.Future[bool]:
         """Queue a request. The result is True when it may be sent, or False if it is shed.

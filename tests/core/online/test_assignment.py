@@ -16,7 +16,7 @@ def instance(prompts=(), streams=0, model=FAST, slots=64, arrived_ms=0.0):
     for tokens in prompts:
         dispatcher.add(SeqState(None, arrived_ms, tokens, Slo(ttft_ms=5000), hint=20))
     for _ in range(streams):
-        dispatcher.add(seq := SeqState(None, 0.0, 500, hint=200))
+        dispatcher.add(seq := SeqState(None, -60_000.0, 500, Slo(tpot_ms=40), hint=200))
         seq.resident, seq.prefilled, seq.generated, seq.first_token_ms = True, 501, 1, 0.0
         dispatcher.update([seq], 0.0)
     return dispatcher
@@ -41,9 +41,38 @@ def test_a_long_output_waits_for_the_faster_instance_and_a_short_one_does_not():
     assert (choice(fleet, 1000, 400), choice(fleet, 1000, 2)) == (0, 1)
 
 
-def test_a_stream_with_a_tpot_avoids_a_backlog_that_would_slow_it():
-    fleet = instance([8000] * 3, arrived_ms=-6000), instance(streams=6)
-    assert (choice(fleet, 100, 200), choice(fleet, 100, 200, tpot_ms=40)) == (0, 1)
+def test_streams_go_beside_streams_and_long_prompts_away_from_them():
+    fleet = instance(), instance(streams=6)
+    assert (choice(fleet, 4000, 10), choice(fleet, 100, 400, tpot_ms=40)) == (0, 1)
+
+
+def test_a_stream_avoids_where_long_prompts_have_lately_gone():
+    fleet = instance([8000] * 3, arrived_ms=-2000), instance([8000] * 3, arrived_ms=-60_000)
+    for dispatcher in fleet:
+        for seq in dispatcher.order():
+            dispatcher.finish(seq, 0.0)
+    assert choice(fleet, 100, 200) == 1
+
+
+def test_an_instance_is_not_preferred_for_predicting_a_shorter_output():
+    fleet = instance([2000]), instance()
+    for dispatcher, length in zip(fleet, (50, 500), strict=True):
+        row = dispatcher.lengths.row(dispatcher.lengths.register("default"), 1000)
+        dispatcher.lengths.observe([row] * 200, [length] * 200)
+        dispatcher.lengths.refresh()
+    loads = [assignment.load(one, SeqState(None, 0.0, 1000), math.inf, 0.0) for one in fleet]
+    assert loads[0].added_ms < loads[1].added_ms
+    assert assignment.Router("work").choose(loads) == 1
+
+
+def test_models_that_are_alike_are_pooled():
+    def decoding(per_decode, fixed):
+        return LatencyModel(FAST.prefill, (FAST.decode[0], per_decode, 0, fixed), FAST.attention)
+
+    one, none, slow, two = assignment.pooled([decoding(0.2, 13), None, SLOW, decoding(0.6, 12)])
+    assert (one, none, slow) == (two, None, SLOW)
+    assert one.decode[1:] == pytest.approx((0.4, 0, 12.5))
+    assert assignment.pooled([None]) == [None]
 
 
 def test_prompts_that_have_missed_count_for_less():
