@@ -82,7 +82,8 @@ def _starts(sizes: Sizes, effort: Effort, pairs_share: float, short: bool) -> bu
     if not effort.deadline:  # moves are for each problem, and so is the starts' share of them
         sizes = sizes._replace(problems=1)
     if pairs_share and sizes.jobs > builders.BEAM_JOBS:
-        return builders.Starts(builders.affordable_horizons(sizes, seconds / 4))
+        horizons = builders.affordable_horizons(sizes, seconds / 4)
+        return builders.Starts(horizons, uneven=builders.uneven(sizes, seconds))
     if short:
         return builders.for_one_chain(sizes, seconds)
     if effort.deadline:

@@ -16,6 +16,7 @@ from gpusa.search.costs import Sizes
 HORIZON_SECONDS, HORIZON_SHARE = 1e-7, 0.2
 GREEDY_SECONDS, GREEDY_SHARE = 1.4e-6, 0.04  # horizons serve if one start would take more
 BEAM_SECONDS, BEAM_SHARE = 3.5e-8, 0.4  # each time that it tries a batch size
+UNEVEN_SECONDS, UNEVEN_SHARE = 1.1e-9, 0.12  # times the square of the sizes that it tries
 
 GREEDY_JOBS = 1024  # beyond this, horizons lead to better plans whatever the effort
 BEAM_JOBS = 160  # beyond this, the time earns more in annealing
@@ -23,6 +24,8 @@ BEAM_JOBS = 160  # beyond this, the time earns more in annealing
 # as its tables of jobs by sizes are this small.
 FEW_BATCHES, BEAM_TABLE = 8, 20_000
 BEAM_WIDTH, BEAM_SIZES = 16, 4  # the most partial plans a level; the fewest batch sizes tried
+# Uneven cuts serve a queue of fewer batches than this, if they hold so many; and the sizes tried.
+UNEVEN_BATCHES, UNEVEN_BATCH, UNEVEN_SIZES = 24, 8, (6, 16)
 
 
 class Beam(NamedTuple):
@@ -37,6 +40,7 @@ class Starts(NamedTuple):
     horizons: int = 0
     greedy: int = 0
     beam: Beam | None = None
+    uneven: int = 0  # one, from this many sizes of batch
 
     def add_to(self, given: Array, problem: Problem, deadline: float) -> Array:
         """[P, more, N]. Past the deadline, the builders cut their work short."""
@@ -47,6 +51,8 @@ class Starts(NamedTuple):
             plans.append(cpu.greedily(problem, self.greedy, deadline))
         if self.beam:
             plans.append(cpu.beam(problem, *self.beam, deadline))
+        if self.uneven:
+            plans.append(cpu.unevenly(problem, self.uneven))
         return np.concatenate(plans, 1)
 
 
@@ -55,15 +61,24 @@ def for_chains(sizes: Sizes, seconds: float, moves: float, cores: int = CORES) -
     beam = _beam(sizes, seconds - cpu.LANE_SECONDS, cores)
     affordable = GREEDY_SECONDS * sizes.all_jobs <= GREEDY_SHARE * seconds
     if sizes.max_batch > 1 or sizes.jobs > GREEDY_JOBS or not affordable:
-        return Starts(affordable_horizons(sizes, seconds), 0, beam)
+        # Given time, chains find better cuts of a few batches than they reach from that start.
+        cuts = 0 if _few_batches(sizes) else uneven(sizes, seconds)
+        return Starts(affordable_horizons(sizes, seconds), 0, beam, cuts)
     return Starts(0, int(min(max(moves / (40 * sizes.jobs), 2), len(cpu.GREEDY))))
 
 
 def for_one_chain(sizes: Sizes, seconds: float) -> Starts:
     beam = _beam(sizes, seconds, 1, most=1.0 if sizes.jobs <= BEAM_JOBS else BEAM_SHARE)
-    if beam or _few_batches(sizes):
-        return Starts(beam=beam)
-    return Starts(affordable_horizons(sizes, seconds))
+    horizons = 0 if beam or _few_batches(sizes) else affordable_horizons(sizes, seconds)
+    return Starts(horizons, 0, beam, uneven(sizes, seconds))
+
+
+def uneven(sizes: Sizes, seconds: float) -> int:
+    """The sizes of batch to try, or 0."""
+    if sizes.max_batch < UNEVEN_BATCH or sizes.jobs >= UNEVEN_BATCHES * sizes.max_batch:
+        return 0
+    affordable = math.sqrt(UNEVEN_SHARE * seconds / (UNEVEN_SECONDS * sizes.all_jobs))
+    return int(min(max(affordable, UNEVEN_SIZES[0]), UNEVEN_SIZES[1]))
 
 
 def suit_a_beam(sizes: Sizes) -> bool:

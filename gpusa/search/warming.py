@@ -43,6 +43,7 @@ def parts(sizes: Sizes | None = None) -> list[Part]:
         _beam: starts.suit_a_beam(sizes),
         _cuts: windows,
         _horizons: True,
+        _uneven: bool(starts.uneven(sizes, 0.0)),
         _scores: True,
         _tables: True,
         _greedy: max_batch == 1 and jobs <= starts.GREEDY_JOBS,
@@ -88,6 +89,10 @@ def _greedy(_: Backend) -> None:
 
 def _horizons(_: Backend) -> None:
     cpu.by_horizons(_tiny()[0], 1, 0.0)
+
+
+def _uneven(_: Backend) -> None:
+    cpu.unevenly(_tiny()[0], 1)
 
 
 def _beam(_: Backend) -> None:

@@ -12,6 +12,7 @@ from gpusa_kernels.cpu import windows
 from gpusa_kernels.cpu.batch import empty
 from gpusa_kernels.cpu.beam import OUTLOOKS, beam_rows
 from gpusa_kernels.cpu.crews import MOST_THREADS
+from gpusa_kernels.cpu.cutting import cut_plans
 from gpusa_kernels.cpu.greedy import RECIPES as GREEDY
 from gpusa_kernels.cpu.greedy import greedy_rows
 from gpusa_kernels.cpu.horizons import RECIPES as HORIZONS
@@ -164,6 +165,11 @@ def by_horizons(problem: Problem, recipes: int, deadline: float) -> Array:
         horizon_rows, min(groups * recipes, batch.size // LANE_HORIZONS), *arrays, deadline, batch
     )
     return batch
+
+
+def unevenly(problem: Problem, sizes: int) -> Array:
+    """Starting plans [P, 1, N]: cost order at its best cuts, of about so many `sizes` of batch."""
+    return cut_plans(problem.jobs.numpy(), problem.terms.numpy(), problem.weight, sizes)
 
 
 def beam(problem: Problem, outlooks: int, width: int, grain: int, deadline: float) -> Array:
