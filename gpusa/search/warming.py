@@ -38,11 +38,12 @@ def parts(sizes: Sizes | None = None) -> list[Part]:
     _, jobs, max_batch = sizes = sizes or Sizes(1, 1, 1)
     rebuilds, windows = every or rebuilding.serves(sizes), every or jobs > WINDOW_BATCHES
     used: dict[Part, bool] = {
-        _rebuilding if rebuilds else _pairs: brief.uses_pairs(sizes),
-        _adapting: rebuilds,  # here, so that a second process has it ready for the first
+        _pairs: brief.uses_pairs(sizes),
+        _adapting: rebuilds,
         _beam: starts.suit_a_beam(sizes),
         _cuts: windows,
         _horizons: True,
+        _rebuilding: rebuilds,
         _uneven: bool(starts.uneven(sizes, 0.0)),
         _scores: True,
         _tables: True,
@@ -115,7 +116,6 @@ def _adapting(_: Backend) -> None:
 
 
 def _rebuilding(backend: Backend) -> None:
-    _pairs(backend)
     if backend.name == "cpu":
         cpu.rebuild(*_tiny(), 0, Sweep(0, 0.0, 1.0, 0.0, 0))
 

@@ -34,7 +34,16 @@ class Pipeline(Compiler):
             _replaced(codegen, "_library_class", Library),
             _replaced(typing, "resolve_function_type", _sparing(typing.resolve_function_type)),
         ):
-            return super().compile_extra(function)
+            return _in_a_roomy_frame(super().compile_extra, function)
+
+
+def _in_a_roomy_frame(work: Any, argument: Any) -> Any:
+    """CPython maps memory for frames 16 KiB at a time, and frees it on each return past the edge.
+    A compiler's recursion crosses edges all the time; under one huge frame it has room to spare."""
+    return work(argument)
+
+
+_in_a_roomy_frame.__code__ = _in_a_roomy_frame.__code__.replace(co_stacksize=(1 << 16) + 1)
 
 
 @contextlib.contextmanager

@@ -4,17 +4,35 @@ Pairs leave a plan with free seats scattered over batches that are far apart, an
 no longer earn their place. Neither goes by a small move.
 """
 
+from functools import cache
+
+import numba
 import numpy as np
 
 from gpusa_kernels import moves
+from gpusa_kernels.cpu.addresses import address_of, caller
 from gpusa_kernels.cpu.jit import Array, allocating, compiled, mix, monotonic, signed
 from gpusa_kernels.cpu.pairs import repartition_rows, workspace
 from gpusa_kernels.cpu.scoring import energy, score_plan
 from gpusa_kernels.cpu.seats import from_seats, to_seats
 from gpusa_kernels.cpu.warm import adapt
-from gpusa_kernels.problem import COUNT, MAX_BATCH
+from gpusa_kernels.problem import COUNT, JOB_COLUMNS, MAX_BATCH, TERM_COLUMNS
 
 MOST_RUINED = 3  # batches, in one try
+
+_adapt, _repartition = caller(numba.int32[:, ::1]), caller(numba.int64)
+
+
+@cache
+def addresses() -> tuple[int, int]:
+    """Of `adapt` and `repartition_rows`, for the arguments that `rebuild_rows` gives them."""
+    jobs, terms, rows = np.ones((1, 1, JOB_COLUMNS)), np.ones((1, TERM_COLUMNS)), np.ones(1, np.int64)
+    chains = np.ones((1, 1, 1, 1), np.int32), np.ones((1, 1, 2)), np.ones((1, 1))
+    sweep, space = (0, 0.0, 0.0, 0.0, 0), workspace(1, 1)
+    return (
+        address_of(adapt, jobs[0], rows, rows, 1, 1.0),
+        address_of(repartition_rows, 0, 1, jobs, terms, 1.0, *chains, sweep, space),
+    )
 
 
 @compiled
@@ -27,9 +45,11 @@ def rebuild_rows(
     batch: Array,
     tries: int,
     fields: tuple[int, float, float, float, int],
+    kernels: tuple[int, int],
 ) -> int:
     """Improve this lane's share of `batch` [P, C, N] in place, in `tries` tries for each plan.
-    They share the sweep's time, or each has its rounds, and each cools as it does."""
+    They share the sweep's time, or each has its rounds, and each cools as it does. `kernels` are
+    the `addresses`."""
     rounds, deadline, begin, end, seed = fields
     rows, heat, scores = batch.shape[0] * batch.shape[1], np.empty((1, 1)), np.empty((1, 1, 2))
     trial, previous = np.empty((1, 1, batch.shape[2]), np.int32), np.empty(batch.shape[2], np.int64)
@@ -45,13 +65,14 @@ def rebuild_rows(
                 return 0
             until, left = now + (deadline - now) / left if deadline else 0.0, left - 1
             sizes = _ruin(plan[:count], word, previous)
-            dealt = adapt(jobs[p, :count], previous[:count], sizes, most, weight)[-1]
+            dealt = _adapt(kernels[0], (jobs[p][:count], previous[:count], sizes, most, weight))[-1]
             for i in range(count):
                 trial[0, 0, i] = dealt[i]
             own_jobs, own_terms = jobs[p : p + 1], terms[p : p + 1]
             seats = to_seats(trial, own_terms, most + 1)
             sweep, space = (rounds, until, begin, end, word), workspace(1, seats.shape[2])
-            repartition_rows(0, 1, own_jobs, own_terms, weight, seats, scores, heat, sweep, space)
+            chains = own_jobs, own_terms, weight, seats, scores, heat
+            _repartition(kernels[1], (0, 1, *chains, sweep, space))
             found = energy(scores[0, 0, 0], scores[0, 0, 1], weight)
             if found < lowest:
                 lowest, better = found, from_seats(seats, len(plan))

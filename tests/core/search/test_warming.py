@@ -7,7 +7,7 @@ import gpusa
 from gpusa.search import backends, synthetic, warming
 from gpusa.search.costs import Sizes
 
-KERNELS = "anneal", "split", "repartition", "rebuild", "beam", "greedily", "by_horizons"
+KERNELS = "anneal", "split", "repartition", "rebuild", "beam", "greedily", "by_horizons", "unevenly"
 
 
 @pytest.fixture
