@@ -26,6 +26,9 @@ from gpusa.search.warming import prepare
 from gpusa.settings import Settings
 
 WARM_SHARE = 0.7  # of a queue that the last plan must have held, for the search to build on it
+# Of the arrivals' own batches. Free seats leave with the batches that are served, and a search
+# seldom makes more, so a plan would run out of the small batches that tight TPOTs need.
+NEW_FILL = 0.85
 SPREAD = 32  # integer ids in a range of up to so many times their count are matched by a table
 
 
@@ -103,6 +106,7 @@ class Annealer:
                 np.bincount(self._last[1]),
                 max_batch,
                 self._weight,
+                NEW_FILL,
             )
             starts = np.concatenate((adapted, starts))
             warm = adapted[None] if (previous >= 0).mean() >= WARM_SHARE else None

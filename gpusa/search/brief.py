@@ -36,7 +36,9 @@ def search(
     if wanted.beam or rounds < pairs.LEAST_ROUNDS or not uses_pairs(sizes):
         return chains.one_chain(problem, wanted.add_to(starts, problem, 0.0), effort, least, seed)
 
-    starts = wanted._replace(horizons=min(wanted.horizons, MOST_HORIZONS)).add_to(starts, problem, 0.0)
+    starts = wanted._replace(horizons=min(wanted.horizons, MOST_HORIZONS)).add_to(
+        starts, problem, 0.0
+    )
     first = effort if rounds < FEW_ROUNDS else effort.split(PAIRS_SHARE)[0]
     heat = pairs.WARM_HEAT if warm else pairs.first_heat(PAIRS_SHARE * rounds)
     sweep = Sweep(0, first.deadline, heat, 0.0, seed % 2**31)

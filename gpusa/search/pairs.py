@@ -33,7 +33,9 @@ LANE_SECONDS = 4 * cpu.LANE_SECONDS  # of a budget, for each further core
 # So some chains start from batches that are only this full.
 FILLS = 0.85, 0.78, 0.92
 FILLING_ROUNDS = 400  # for each of those: in fewer, such a start does not catch up
-WARM_HEAT = 0.3  # for a plan that has been searched before, which is to be mended and not melted
+# For a plan that has been searched before, which is to be mended and not melted: with few rounds,
+# and with enough to cool again.
+WARM_HEAT, MOST_WARM_HEAT = 0.3, 0.8
 SWEEPS = 4  # of a cooling; between them, what a met job is worth is taken again
 # A chain gains little after this many rounds, and where it ends depends on its start. So more time
 # goes to more chains, up to so many for each core.
@@ -72,6 +74,10 @@ def first_heat(rounds: float) -> float:
     return float(min((rounds / FULL_ROUNDS) ** 0.5, 1.0))
 
 
+def warm_heat(rounds: float) -> float:
+    return max(MOST_WARM_HEAT * min(rounds / FULL_ROUNDS, 1.0), WARM_HEAT)
+
+
 def search(
     problem: Problem,
     starts: Array,
@@ -94,7 +100,7 @@ def search(
     plans = np.concatenate(firsts, 1)
     heats = np.full(plans.shape[:2], first_heat(rounds))
     if warm is not None:
-        heats[:, 0] = WARM_HEAT
+        heats[:, 0] = warm_heat(rounds)
 
     seats = to_seats(plans, problem.terms.numpy(), sizes.max_batch + 1)
     chains = Chains(backend.spread(seats, count), backend.spread(heats, count))

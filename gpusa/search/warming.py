@@ -112,7 +112,7 @@ def _pairs(backend: Backend) -> None:
 
 def _adapting(_: Backend) -> None:
     problem, plans = _tiny()
-    adapt(problem.jobs.numpy()[0], plans[0, 0].astype(np.int64), np.full(2, 2), 2, 1.0)
+    adapt(problem.jobs.numpy()[0], plans[0, 0].astype(np.int64), np.full(2, 2), 2, 1.0, 1.0)
 
 
 def _rebuilding(backend: Backend) -> None:

@@ -4,7 +4,7 @@ import sys
 import numba
 import numpy as np
 import pytest
-from gpusa_kernels.cpu import jit
+from gpusa_kernels.cpu import addresses, jit
 
 ours = pytest.mark.skipif(not jit.PIPELINE, reason="this release of Numba compiles as usual")
 
@@ -49,6 +49,15 @@ def test_only_the_outer_function_becomes_machine_code():
     assert theirs(4) == 8
     with pytest.raises(ValueError, match="negative dimensions"):
         theirs(-1)
+
+
+def test_a_kernel_that_is_called_by_address_gives_its_array_or_its_error():
+    address = addresses.address_of(numba.njit(lambda count, x: np.full(count, x)), 1, 1.0)
+    call = addresses.caller(numba.float64[::1])
+    outer = numba.njit(**jit.PIPELINE)(lambda at, count: call(at, (count, 2.5)).sum())
+    assert outer(address, 3) == 7.5
+    with pytest.raises(ValueError, match="negative dimensions"):
+        outer(address, -1)
 
 
 def test_an_untested_release_is_asked_for_no_private_name():

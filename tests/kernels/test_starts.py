@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import oracle
 import pytest
@@ -25,6 +27,20 @@ def test_built_plans_are_valid(count, max_batch, deadline):
         assert_valid(plan, 1)
     for plan in cpu.by_horizons(problem, len(cpu.HORIZONS), deadline)[0]:
         assert_valid(plan, max_batch)
+    for sizes in (1, 6, 16):
+        assert_valid(cpu.unevenly(problem, sizes)[0, 0], max_batch)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_uneven_cuts_are_the_best_of_all_cuts_of_cost_order(model, seed):
+    """Without SLOs, the path's cost is exact."""
+    queue = Queue(*np.random.default_rng(seed).integers(1, 2000, (2, 10)))._columns
+    problem = costs.sorted_problem(queue, costs.job_table(queue, model, 6), 6, 1.0)[0]
+    plans = np.array([np.cumsum((0, *cuts)) for cuts in itertools.product((0, 1), repeat=9)])
+    plans = [plan for plan in plans if np.bincount(plan).max() <= 6]
+    plans = np.array([[cpu.unevenly(problem, 6)[0, 0], *plans]], np.int32)
+    totals = cpu.score(problem, torch.from_numpy(plans))[1][0]
+    assert totals[0] == pytest.approx(totals.min()) and totals[0] < totals.median()
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -99,12 +115,20 @@ def test_a_lone_chain_improves_its_start_and_never_loses_it():
     assert cooled > 1.02 * before and kept >= before
 
 
-def adapted(model, previous, max_batch, output_len=None, dealt=False, sizes=None, **slos):
+def adapted(model, previous, max_batch, output_len=None, dealt=False, sizes=None, fill=1.0, **slos):
     """By default, each job costs a little more than the one before, and none has left."""
     columns = Queue(100, output_len or list(range(50, 50 + len(previous))), **slos)._columns
     jobs = costs.job_table(columns, model, max_batch)
     sizes = np.bincount(np.array(previous) + 1)[1:] if sizes is None else np.array(sizes)
-    return adapt(jobs, np.array(previous), sizes, max_batch, 1.0)[-1 if dealt else 0].tolist()
+    return adapt(jobs, np.array(previous), sizes, max_batch, 1.0, fill)[-1 if dealt else 0].tolist()
+
+
+def test_arrivals_leave_room_in_their_batches_only_where_a_tpot_needs_small_ones(model):
+    previous, tight = [0] * 4 + [-1] * 12, model.decode_ms(3.5, 100, 60) / 60
+    for tpots, sizes in ((None, [4] * 4), ([None] * 15 + [tight], [4, 3, 3, 3, 3])):
+        for dealt in (False, True):
+            plan = adapted(model, previous, 4, None, dealt, fill=0.75, slo_tpot_ms=tpots)
+            assert np.bincount(plan).tolist() == sizes
 
 
 def test_arrivals_fill_seats_before_opening_batches(model):

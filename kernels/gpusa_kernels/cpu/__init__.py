@@ -19,7 +19,7 @@ from gpusa_kernels.cpu.horizons import RECIPES as HORIZONS
 from gpusa_kernels.cpu.horizons import horizon_rows
 from gpusa_kernels.cpu.jit import Array
 from gpusa_kernels.cpu.pairs import repartition_rows, workspace
-from gpusa_kernels.cpu.rebuilding import addresses, rebuild_rows
+from gpusa_kernels.cpu.rebuilding import callees, rebuild_rows
 from gpusa_kernels.cpu.rollouts import play_all
 from gpusa_kernels.cpu.scoring import rank_plans, score_rows
 from gpusa_kernels.cpu.seats import from_seats, to_seats
@@ -98,7 +98,7 @@ def rebuild(problem: Problem, batch: Array, tries: int, sweep: Sweep) -> None:
     """Improve the plans `batch` [P, C, N] in place, by `tries` tries of ruin and recreate."""
     arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, batch
     lanes = _lanes(sweep, batch[..., 0].size, tries * batch.shape[2] // JOBS_A_MOVE)
-    spread(rebuild_rows, lanes, *arrays, tries, tuple(sweep), addresses() if tries else (0, 0))
+    spread(rebuild_rows, lanes, *arrays, tries, tuple(sweep), callees() if tries else (0, 0))
 
 
 def _lanes(sweep: Sweep, rows: int, moves_a_step: int) -> int:

@@ -24,13 +24,17 @@ _adapt, _repartition = caller(numba.int32[:, ::1]), caller(numba.int64)
 
 
 @cache
-def addresses() -> tuple[int, int]:
-    """Of `adapt` and `repartition_rows`, for the arguments that `rebuild_rows` gives them."""
-    jobs, terms, rows = np.ones((1, 1, JOB_COLUMNS)), np.ones((1, TERM_COLUMNS)), np.ones(1, np.int64)
+def callees() -> tuple[int, int]:
+    """The addresses of `adapt` and `repartition_rows`, as `rebuild_rows` calls them."""
+    jobs, terms, rows = (
+        np.ones((1, 1, JOB_COLUMNS)),
+        np.ones((1, TERM_COLUMNS)),
+        np.ones(1, np.int64),
+    )
     chains = np.ones((1, 1, 1, 1), np.int32), np.ones((1, 1, 2)), np.ones((1, 1))
     sweep, space = (0, 0.0, 0.0, 0.0, 0), workspace(1, 1)
     return (
-        address_of(adapt, jobs[0], rows, rows, 1, 1.0),
+        address_of(adapt, jobs[0], rows, rows, 1, 1.0, 1.0),
         address_of(repartition_rows, 0, 1, jobs, terms, 1.0, *chains, sweep, space),
     )
 
@@ -49,7 +53,7 @@ def rebuild_rows(
 ) -> int:
     """Improve this lane's share of `batch` [P, C, N] in place, in `tries` tries for each plan.
     They share the sweep's time, or each has its rounds, and each cools as it does. `kernels` are
-    the `addresses`."""
+    the `callees`."""
     rounds, deadline, begin, end, seed = fields
     rows, heat, scores = batch.shape[0] * batch.shape[1], np.empty((1, 1)), np.empty((1, 1, 2))
     trial, previous = np.empty((1, 1, batch.shape[2]), np.int32), np.empty(batch.shape[2], np.int64)
@@ -65,7 +69,9 @@ def rebuild_rows(
                 return 0
             until, left = now + (deadline - now) / left if deadline else 0.0, left - 1
             sizes = _ruin(plan[:count], word, previous)
-            dealt = _adapt(kernels[0], (jobs[p][:count], previous[:count], sizes, most, weight))[-1]
+            dealt = _adapt(
+                kernels[0], (jobs[p][:count], previous[:count], sizes, most, weight, 1.0)
+            )[-1]
             for i in range(count):
                 trial[0, 0, i] = dealt[i]
             own_jobs, own_terms = jobs[p : p + 1], terms[p : p + 1]

@@ -15,21 +15,29 @@ SIZE, LIMIT, EACH, START, PRICE = range(5)
 
 
 @compiled
-def adapt(jobs: Array, previous: Array, sizes: Array, max_batch: int, weight: float) -> Array:
+def adapt(
+    jobs: Array, previous: Array, sizes: Array, max_batch: int, weight: float, fill: float
+) -> Array:
     """Plans [1 or 2, N] from an old one, whose batches had these `sizes`. `previous` [N] holds each
     job's old batch, or -1 for an arrival. The second is the first with every job dealt anew.
 
     In the first, an arrival takes the best free seat in a batch that it would not lengthen. The
-    rest form new batches, each after the last old one that takes less time for each of its jobs.
+    rest form new batches, each after the last old one that takes less time for each of its jobs,
+    and only `fill` full if any job needs a small batch.
     """
     count, batches = len(previous), len(sizes)
     old, scratch = np.zeros((5, batches)), np.zeros((2, batches), np.int64)
     seated, plans = np.empty(count, np.int64), np.empty((min(max_batch, 2), count), np.int32)
     worth = weight * _survey(jobs, previous, sizes, max_batch, old)
     _seat(jobs, previous, old, worth, scratch[0], scratch[1], seated)
-    made = _number(jobs, seated, old, max_batch, scratch[0], plans[0])
+    size = max_batch
+    for i in range(count):
+        if 1 <= jobs[i, MAX_SIZE] < max_batch:
+            size = int(fill * max_batch + 0.5)
+            break
+    made = _number(jobs, seated, old, size, scratch[0], plans[0])
     if max_batch > 1:
-        seats = np.full(made, float(max_batch))
+        seats = np.full(made, float(size))
         for i in range(count):
             if seated[i] >= 0:
                 seats[plans[0, i]] = old[LIMIT, seated[i]]
