@@ -26,6 +26,7 @@ CROWD_WEIGHT = 0.2  # of what a new stream loses to the prefill ahead, and adds 
 # Streams do best together, and away from long prompts. So a token costs a step more for the share
 # of each of these spans, in steps, that recent prompts took; and less, by this weight, in company.
 RECENT_STEPS, COMPANY_WEIGHT, COMPANY_TOKENS = np.array([150, 700]), 0.07, 200
+USUAL_CONTEXT = 1024
 ALIKE = 1.15  # engines whose steps differ by less than this factor are taken to be equal
 PROBES = Step(0, 0, 4, 4096), Step(1, 2048, 4, 4096, 2048**2 / 2)
 
@@ -71,14 +72,15 @@ def load(
     added_ms = (own + np.minimum(theirs, own) @ np.where(late, LATE_WEIGHT, 1)) / share
     added_ms += PACED_WEIGHT * own * math.log1p(paced)
 
-    held, fixed = seq.input_len + output / 2, engine.decode_fixed
+    # A learned model may split a step's fixed cost anyhow between these two terms.
+    held = seq.input_len + output / 2
+    fixed = engine.decode_fixed + engine.per_mean_context * USUAL_CONTEXT
     each = engine.per_decode + engine.per_context * held
-    step_ms = fixed + engine.per_mean_context * held + each
-    step_ms += engine.per_decode * (count - 1) + engine.per_context * inputs
+    step_ms = fixed + each + engine.per_decode * (count - 1) + engine.per_context * inputs
     seats = min(engine.slots, kv_tokens * count / (held + inputs + outputs / 2))
     company = math.log1p(outputs / COMPANY_TOKENS) * max(1 - count / max(seats, 1), 0)
     token_ms = step_ms + CROWD_WEIGHT * each * (count - 1)
-    token_ms += fixed * (_busy(dispatcher, engine, now_ms) - COMPANY_WEIGHT * company)
+    token_ms += fixed * (_busy(dispatcher, engine, fixed, now_ms) - COMPANY_WEIGHT * company)
     added_ms += output * token_ms + CROWD_WEIGHT * min(theirs.sum(), output * fixed)
 
     # Past the slots or the KV cache, each request ahead must first run to its end.
@@ -103,10 +105,10 @@ def pooled(models: Sequence[LatencyModel | None]) -> list[LatencyModel | None]:
     return [LatencyModel(row[:4], row[4:8], row[8]) if row else None for row in rows]
 
 
-def _busy(dispatcher: Dispatcher, engine: Engine, now_ms: float) -> float:
+def _busy(dispatcher: Dispatcher, engine: Engine, step_ms: float, now_ms: float) -> float:
     """The shares of the recent spans that its arrivals' prefills took, summed."""
     arrived, inputs, left = dispatcher.recent()[:, [col.ARRIVED, col.INPUT, col.LEFT]].T
-    spans_ms = RECENT_STEPS * max(engine.decode_fixed, 1e-3)
+    spans_ms = RECENT_STEPS * max(step_ms, 1e-3)
     fading = np.exp(np.minimum(arrived - now_ms, 0) / spans_ms[:, None])
     return float(np.minimum(fading @ _prefill_ms(engine, inputs, left) / spans_ms, 1).sum())
 

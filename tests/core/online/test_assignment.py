@@ -65,6 +65,13 @@ def test_an_instance_is_not_preferred_for_predicting_a_shorter_output():
     assert assignment.Router("work").choose(loads) == 1
 
 
+def test_it_does_not_matter_how_a_model_splits_the_fixed_cost_of_a_step():
+    split = LatencyModel(FAST.prefill, (*FAST.decode[:2], 10 / 1024, 3.3), FAST.attention)
+    seq, fleet = SeqState(None, 0.0, 4000), (instance([900], 3, model) for model in (FAST, split))
+    one, two = (assignment.load(each, seq, math.inf, 0.0).added_ms for each in fleet)
+    assert one == pytest.approx(two)
+
+
 def test_models_that_are_alike_are_pooled():
     def decoding(per_decode, fixed):
         return LatencyModel(FAST.prefill, (FAST.decode[0], per_decode, 0, fixed), FAST.attention)
