@@ -6,22 +6,10 @@ that out: it must make each batch, and then move a great many jobs across.
 
 import numpy as np
 
+from gpusa_kernels import problem as col
 from gpusa_kernels.cpu.jit import Array, compiled, internal, unsigned
 from gpusa_kernels.cpu.starts import even_cut
-from gpusa_kernels.problem import (
-    COST,
-    COST_SLOPE,
-    COUNT,
-    END_BY,
-    FIRST_BY,
-    FIRST_SLOPE,
-    FOREVER,
-    JOB_COLUMNS,
-    MAX_BATCH,
-    MAX_SIZE,
-    MIN_SIZE,
-    PRICE,
-)
+from gpusa_kernels.problem import COUNT, FOREVER, JOB_COLUMNS, MAX_BATCH, PRICE
 
 # Rows of a table of the best path to each cut: its total less the worth of its met jobs, its end,
 # its number of batches, and the cut before. SLOPES sums the cost slopes up to the cut.
@@ -57,7 +45,7 @@ def _find_paths(
     """Cuts are `grain` apart, counted from the costliest job."""
     paths[SPENT, 0] = paths[NOW, 0] = paths[BATCHES, 0] = paths[SLOPES, 0] = 0.0
     for i in range(count):
-        paths[SLOPES, i + 1] = paths[SLOPES, i] + job[COST_SLOPE, i]
+        paths[SLOPES, i + 1] = paths[SLOPES, i] + job[col.COST_SLOPE, i]
     for stop in range((count - 1) % grain + 1, count + 1, grain):
         paths[SPENT, stop] = FOREVER
         for cut in range(stop - grain, -grain, -grain):
@@ -67,10 +55,10 @@ def _find_paths(
                 break
             length, hits = 0.0, 0
             for i in range(unsigned(first), unsigned(stop)):
-                own = job[COST, i] + job[COST_SLOPE, i] * size
-                by_end = job[END_BY, i] - job[COST_SLOPE, i] * size
-                met = now <= min(by_end, job[FIRST_BY, i] - job[FIRST_SLOPE, i] * size)
-                met &= (job[MIN_SIZE, i] <= size) & (size <= job[MAX_SIZE, i])
+                own = job[col.COST, i] + job[col.COST_SLOPE, i] * size
+                by_end = job[col.END_BY, i] - job[col.COST_SLOPE, i] * size
+                met = now <= min(by_end, job[col.FIRST_BY, i] - job[col.FIRST_SLOPE, i] * size)
+                met &= (job[col.MIN_SIZE, i] <= size) & (size <= job[col.MAX_SIZE, i])
                 length, hits = max(length, own), hits + met
             spent = paths[SPENT, first] + length * (count - stop + outside) - worth * hits
             spent += size * (paths[SLOPES, stop] - paths[SLOPES, first])
