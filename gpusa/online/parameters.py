@@ -40,7 +40,7 @@ RANGES = Rule(
     pause_ms=Range(1, 1000, 10_000, STEP),
     e2e_share=Range(0.1, 0.6, 2),
     e2e_tail=Range(0.03, 2, 20),
-    e2e_prefill=Range(1, 5, 100),
+    e2e_price=Range(0.01, 0.12, 3),
 )
 _LOW, _START, _HIGH, _UNIT, _CAUTION = np.array(RANGES).T
 START = np.log(_START / _LOW) / np.log(_HIGH / _LOW)

@@ -93,7 +93,7 @@ def sample_rollouts(
     standing = rng.choice([col.URGENT, *[col.HOPEFUL] * 6, col.RELEGATED], (candidates, present))
     keys = rng.uniform(0, 2000, standing.shape)
 
-    usual = Rule(100, 0.5, 1, 10, 0.5, 3, 30, 12, 50, 14, 3, 0.05, 1, 20, 0.6, 1, 2)
+    usual = Rule(100, 0.5, 1, 10, 0.5, 3, 30, 12, 50, 14, 3, 0.05, 1, 20, 0.6, 1, 0.03)
     rules = np.array(usual) * np.exp(rng.normal(0, 0.7, (candidates, len(usual))))
     model = 0.2, 0.5, 0.01, 11.0, 1e-3, 0.3, 1e-3, 9.0, 1e-4
     engine = Engine(*model, 7.0, 128.0, 100.0, 480.0, 250.0, 5.0, float(admit_only))

@@ -15,12 +15,16 @@ from gpusa_kernels.engine import (
     HOPEFUL,
     IDLE_CHUNK,
     LEAST_CROWD,
+    LEAST_PREFILL,
     LEAST_SHARE,
     MARGIN_TOKENS,
+    MEDIAN_SHARE,
     NEVER,
     RECOVERY,
     RELEGATED,
+    SHORTEST_MS,
     STANDINGS,
+    TRIAL_STEP,
     URGENT,
     Engine,
     Rule,
@@ -64,6 +68,7 @@ class Pace(NamedTuple):
     slack_ms: Tensor  # until the first hopeful stream's next token is due
     tpot_ms: Tensor  # the tightest of theirs
     e2e_ms: Tensor  # the longest step that leaves each the time to end by its deadline
+    worth_ms: Tensor  # the step whose prefill is worth the end-to-end SLOs that it risks
     longest_ms: Tensor  # until a stream has waited `max_pause_ms`
 
 
@@ -176,15 +181,27 @@ def _pace(
     margin = engine.margin_ms / MARGIN_TOKENS * r.generated.clamp(max=MARGIN_TOKENS)
     slack = least(banked + borrowed - margin, streams & ~lost)
     tpot = least(r.slo_tpot, streams & ~lost)
-    e2e = least((r.arrived + r.slo_e2e - now) / (1 + rule.e2e_tail * tail), streams & ~lost)
+    time_left = r.arrived + r.slo_e2e - now
+    e2e = least(time_left / (1 + rule.e2e_tail * tail), streams & ~lost)
 
-    backlog = total(chunk_ms(r, engine, r.left), prompts & (r.standing != RELEGATED))
+    hopeful = prompts & (r.standing != RELEGATED)
+    fixed = (ms + _extra_ms(engine)).clamp(min=SHORTEST_MS)
+    backlog, waiting = total(chunk_ms(r, engine, r.left), hopeful), 1 + total(1, hopeful)
+    risk = total(_risk(r, time_left / (TRIAL_STEP * fixed)), streams & ~lost & (r.slo_e2e < NEVER))
+    price = rule.e2e_price * fixed * waiting * waiting.sqrt() / (backlog + fixed)
+    worth = TRIAL_STEP * fixed * price / (risk + 1 / NEVER)
     pressed = (backlog > rule.pause_ms) & (tpot < NEVER) & (not engine.admit_only)
     wait = rule.most_ms + _extra_ms(engine) + 3 * ms + engine.margin_ms
     decoding = streams & ~(pressed & lost & (now + wait - r.last_token < engine.max_pause_ms))
     ms = decode_ms(engine, total(1, decoding), total(r.context, decoding))
     longest = least(r.last_token, streams) + engine.max_pause_ms - now
-    return Pace(decoding, ms, slack, tpot, e2e, longest - engine.margin_ms)
+    return Pace(decoding, ms, slack, tpot, e2e, worth, longest - engine.margin_ms)
+
+
+def _risk(r: Requests, steps: Tensor) -> Tensor:
+    """The chance that a stream with time for so many steps needs exactly one more."""
+    median, reach = MEDIAN_SHARE * r.long, r.generated + steps
+    return 2 * reach * (median**2 + r.generated**2) / (median**2 + reach**2) ** 2
 
 
 def _relegate(
@@ -209,7 +226,7 @@ def _chunks(
     r: Requests, here: Tensor, engine: Engine, rule: Rule, pace: Pace, now: Tensor
 ) -> Tensor:
     fixed, decodes = pace.decode_ms + _extra_ms(engine), total(1, pace.decoding)
-    most = rule.most_ms.minimum((pace.e2e_ms - fixed).maximum(rule.e2e_prefill * fixed))
+    most = rule.most_ms.minimum((pace.worth_ms - fixed).maximum(LEAST_PREFILL * fixed))
     most = most.minimum(pace.longest_ms - fixed) + NEVER * engine.admit_only
     relegated, resident = r.standing == RELEGATED, here & (r.resident > 0)
     slack = (pace.slack_ms - fixed).maximum(rule.least_ms)

@@ -3,6 +3,7 @@
 The engine and the rollouts both run `decide`. `gpusa_kernels.rule` states it in torch.
 """
 
+import math
 from typing import NamedTuple
 
 from gpusa_kernels.cpu.batch import (
@@ -37,11 +38,13 @@ from gpusa_kernels.engine import (
     KEY,
     LAST_TOKEN,
     LEAST_CROWD,
+    LEAST_PREFILL,
     LEAST_SHARE,
     LEFT,
     LONG,
     MARGIN_TOKENS,
     MEAN,
+    MEDIAN_SHARE,
     NEVER,
     PRIORITY,
     RECOVERY,
@@ -49,11 +52,13 @@ from gpusa_kernels.engine import (
     RESIDENT,
     SHARED,
     SHORT,
+    SHORTEST_MS,
     SLO_E2E,
     SLO_TPOT,
     SLO_TTFT,
     STANDING,
     STANDINGS,
+    TRIAL_STEP,
     URGENT,
     Engine,
     Rule,
@@ -66,6 +71,7 @@ class Load(NamedTuple):
     context: float  # of the streams
     backlog_ms: float  # prefill of the prompts that are not relegated
     urgent_ms: float  # and of those that come before the hopeful
+    waiting: float  # how many are not relegated
 
 
 class Pace(NamedTuple):
@@ -76,6 +82,7 @@ class Pace(NamedTuple):
     slack_ms: float  # until the first hopeful stream's next token is due
     tpot_ms: float  # the tightest of theirs
     e2e_ms: float  # the longest step that leaves each the time to end by its deadline
+    worth_ms: float  # the step whose prefill is worth the end-to-end SLOs that it risks
     longest_ms: float  # until a stream has waited `max_pause_ms`
 
 
@@ -135,7 +142,7 @@ def key_of(engine: Engine, rule: Rule, request: Array) -> float:
 @inlined
 def load_of(batch: Batch, engine: Engine) -> Load:
     table, residents = batch.table, float(batch.sizes[STREAMS])
-    held = tokens = backlog = urgent = 0.0
+    held = tokens = backlog = urgent = waiting = 0.0
     for row in members(batch, STREAMS):
         tokens += context(table[row])
         held += 1 - table[row, SHARED]
@@ -146,7 +153,8 @@ def load_of(batch: Batch, engine: Engine) -> Load:
         if request[STANDING] != RELEGATED:
             own = chunk_ms(engine, request, request[LEFT])
             backlog, urgent = backlog + own, urgent + own * (request[STANDING] < HOPEFUL)
-    return Load(residents, held + tokens, tokens, backlog, urgent)
+            waiting += 1
+    return Load(residents, held + tokens, tokens, backlog, urgent, waiting)
 
 
 @inlined
@@ -170,6 +178,7 @@ def _pace(batch: Batch, engine: Engine, rule: Rule, load: Load, now: float) -> P
     decodes, tokens = float(len(streams)), load.context
     decoding = decode_ms(engine, decodes, tokens)
     slack = tightest = e2e = oldest = NEVER
+    fixed, risk = max(decoding + _extra_ms(engine), SHORTEST_MS), 1 / NEVER
     for row in streams:
         request = table[row]
         made, tpot, first = request[GENERATED], request[SLO_TPOT], request[FIRST_TOKEN]
@@ -190,6 +199,8 @@ def _pace(batch: Batch, engine: Engine, rule: Rule, load: Load, now: float) -> P
             margin = engine.margin_ms / MARGIN_TOKENS * min(made, MARGIN_TOKENS)
             slack = min(slack, banked + borrowed - margin)
             tightest, e2e = min(tightest, tpot), min(e2e, time_left / (1 + rule.e2e_tail * tail))
+            if request[SLO_E2E] < NEVER:
+                risk += _risk(request, time_left / (TRIAL_STEP * fixed))
 
     if load.backlog_ms > rule.pause_ms and tightest < NEVER and not engine.admit_only:
         # A paused stream must outlast this step and the next, with room for the batch to grow.
@@ -202,7 +213,18 @@ def _pace(batch: Batch, engine: Engine, rule: Rule, load: Load, now: float) -> P
             ):
                 request[PAUSED], decodes, tokens = 1, decodes - 1, tokens - context(request)
     longest = oldest + engine.max_pause_ms - now
-    return Pace(decodes, tokens, slack, tightest, e2e, longest - engine.margin_ms)
+    waiting = 1 + load.waiting
+    price = rule.e2e_price * fixed * waiting * math.sqrt(waiting) / (load.backlog_ms + fixed)
+    worth = TRIAL_STEP * fixed * price / risk
+    return Pace(decodes, tokens, slack, tightest, e2e, worth, longest - engine.margin_ms)
+
+
+@inlined
+def _risk(request: Array, steps: float) -> float:
+    """The chance that a stream with time for so many steps needs exactly one more."""
+    made, median = request[GENERATED], MEDIAN_SHARE * request[LONG]
+    spread = median * median + (made + steps) * (made + steps)
+    return 2 * (made + steps) * (median * median + made * made) / (spread * spread)
 
 
 @inlined
@@ -251,7 +273,7 @@ def _chunk(batch: Batch, engine: Engine, rule: Rule, load: Load, pace: Pace, now
     """Fill the streams' slack with prompts, in order."""
     decoding = decode_ms(engine, pace.decodes, pace.context)
     fixed = decoding + _extra_ms(engine)
-    most = min(rule.most_ms, max(pace.e2e_ms - fixed, rule.e2e_prefill * fixed))
+    most = min(rule.most_ms, max(pace.worth_ms - fixed, LEAST_PREFILL * fixed))
     most = NEVER if engine.admit_only else min(most, pace.longest_ms - fixed)
     slack = max(pace.slack_ms - fixed, rule.least_ms)
     spare, leftover = min(slack, most), min(slack - rule.reserve_ms, pace.e2e_ms - fixed, most)

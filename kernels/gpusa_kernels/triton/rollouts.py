@@ -25,6 +25,7 @@ from gpusa_kernels.triton.rule import (
     move_up,
     relegate,
     total,
+    worth_ms,
 )
 
 BLOCKS = (256, 4), (512, 8), (col.MAX_ROWS, 8)  # (requests, warps)
@@ -110,7 +111,9 @@ def rollout_kernel(
             margin = engine.margin_ms / MARGIN_TOKENS * tl.minimum(made, MARGIN_TOKENS)
             slack = least(banked + gain * tl.maximum(borrowed - made, 0) - margin, streams & ~lost)
             tightest, own = least(tpot, streams & ~lost), chunk_ms(engine, context - left, left)
-            backlog = total(own, prompts & (standing != RELEGATED))
+            hopeful, fixed = prompts & (standing != RELEGATED), ms + extra_ms(engine)
+            backlog = total(own, hopeful)
+            worth = worth_ms(t, rule, streams & ~lost, made, now, fixed, backlog, count(hopeful))
             if (backlog > rule.pause_ms) & (tightest < NEVER / 2) & (engine.admit_only == 0):
                 wait = rule.most_ms + extra_ms(engine) + 3 * ms + engine.margin_ms
                 decoding &= ~(lost & (now + wait - last_token < engine.max_pause_ms))
@@ -125,7 +128,7 @@ def rollout_kernel(
             longest = least(last_token, streams) + engine.max_pause_ms - now - engine.margin_ms
             forced = tl.where(until > NEVER / 2, rule.least_ms * (rows == present), rule.least_ms)
             e2e_ms = least((arrived + e2e - now) / (1 + rule.e2e_tail * tail), streams & ~lost)
-            pace = decodes, ms, slack, tightest, e2e_ms, longest, forced
+            pace = decodes, ms, slack, tightest, e2e_ms, worth, longest, forced
             chunks = chunks_of(
                 t, engine, rule, prompts, resident, context, left, standing, key, pace, now
             )

@@ -15,6 +15,9 @@ NEVER, AGEING, RECOVERY, LEAST_SHARE, IDLE_CHUNK = map(
     (shared.NEVER, shared.AGEING, shared.RECOVERY, shared.LEAST_SHARE, shared.IDLE_CHUNK),
 )
 FAR_MS, LEAST_CROWD = tl.constexpr(shared.FAR_MS), tl.constexpr(shared.LEAST_CROWD)
+LEAST_PREFILL, MEDIAN_SHARE, SHORTEST_MS, TRIAL_STEP = map(
+    tl.constexpr, (shared.LEAST_PREFILL, shared.MEDIAN_SHARE, shared.SHORTEST_MS, shared.TRIAL_STEP)
+)
 
 
 class Terms(NamedTuple):
@@ -71,6 +74,28 @@ def decode_ms(engine: tl.tuple, decodes: tl.tensor, tokens: tl.tensor) -> tl.ten
 @triton.jit
 def extra_ms(engine: tl.tuple) -> tl.tensor:
     return tl.maximum(engine.prefill_fixed - engine.decode_fixed, 0)
+
+
+@triton.jit
+def worth_ms(
+    t: tl.tuple,
+    rule: tl.tuple,
+    streams: tl.tensor,
+    made: tl.tensor,
+    now: tl.tensor,
+    fixed: tl.tensor,
+    backlog: tl.tensor,
+    prompts: tl.tensor,
+) -> tl.tensor:
+    """The step whose prefill is worth the end-to-end SLOs that it risks. All here are hopeful."""
+    at_risk, waiting = streams & (t.slo_e2e < NEVER / 2), (1 + prompts).to(now.dtype)
+    fixed = tl.maximum(fixed, SHORTEST_MS)
+    reach = made + tl.where(at_risk, t.arrived + t.slo_e2e - now, 0) / (fixed * TRIAL_STEP)
+    median = t.long * MEDIAN_SHARE
+    spread = median * median + reach * reach
+    risk = total(2 * reach / spread * (median * median + made * made) / spread, at_risk)
+    price = rule.e2e_price * fixed * waiting * tl.sqrt(waiting) / (backlog + fixed)
+    return fixed * TRIAL_STEP * price / (risk + 1 / NEVER)
 
 
 @triton.jit
@@ -157,9 +182,9 @@ def chunks_of(
     pace: tl.tuple,
     now: tl.tensor,
 ) -> tl.tensor:
-    decodes, decoding, slack, tpot, e2e, longest, forced = pace
+    decodes, decoding, slack, tpot, e2e, worth, longest, forced = pace
     fixed, admit_only = decoding + extra_ms(engine), engine.admit_only > 0
-    most = tl.minimum(rule.most_ms, tl.maximum(e2e - fixed, rule.e2e_prefill * fixed))
+    most = tl.minimum(rule.most_ms, tl.maximum(worth - fixed, fixed * LEAST_PREFILL))
     most = tl.minimum(most, longest - fixed) + engine.admit_only * NEVER
     slack = tl.maximum(slack - fixed, forced)
     leftover = tl.minimum(slack - rule.reserve_ms, e2e - fixed)

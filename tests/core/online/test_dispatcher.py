@@ -87,7 +87,10 @@ def test_a_streams_end_to_end_deadline_stops_relegated_prompts_and_slows_the_oth
     hopeful = arrive(dispatcher, 9000, ttft_ms=5000)
     ((seq, chunk),) = dispatcher.decide(0).chunks.items()
     prefill_ms, decode_ms = (Step(n > 0, n, 1, 101).ms(MODEL) for n in (chunk, 0))
-    assert seq is hopeful and prefill_ms == pytest.approx(6 * decode_ms, rel=0.05)
+    reach = 1 + 1500 / (2 * decode_ms)
+    risk = 2 * reach * (40**2 + 1) / (40**2 + reach**2) ** 2
+    price = dispatcher.rule.e2e_price * decode_ms * 2**1.5 / MODEL.prefill_ms(1, 9000)
+    assert seq is hopeful and prefill_ms == pytest.approx(2 * decode_ms * price / risk, rel=0.01)
     dispatcher.withdraw(hopeful)
     assert dispatcher.decide(1500).chunks  # the stream is lost
 

@@ -144,6 +144,35 @@ def test_one_stream_with_a_tpot_barely_possible_does_not_hold_up_the_rest():
     assert report["class_attainment"]["a"] > 0.9
 
 
+@pytest.mark.parametrize("e2e_ms, least, most", [(1500, 0, 200), (100_000, 4000, 8192)])
+def test_chunks_shrink_as_far_as_end_to_end_deadlines_are_at_risk(e2e_ms, least, most):
+    streams = [Arrival(0, "a", 10, 60, Slo(e2e_ms=e2e_ms))] * 20
+    setup = Setup(Options(model=PRESET, steps=0), token_budget=8192)
+    report, steps = logged([*streams, Arrival(100, "b", 8000, 1, Slo())], "anneal", setup)
+    first = next(size for step in steps for k, size in step.get("prefill", []) if k == 20)
+    assert least < first < most and report["attainment"] == 1
+
+
+def test_a_model_with_no_fixed_cost_still_prefills_whole_prompts(tmp_path):
+    LatencyModel((0.05, 0, 0, 0), (1e-4, 0.5, 0, 0)).save(model := str(tmp_path / "model.json"))
+    setup = Setup(Options(model=model, steps=0))
+    steps = logged([Arrival(0, "a", 300, 2, Slo(e2e_ms=1000))], "anneal", setup)[1]
+    assert steps[0]["prefill"] == [[0, 300]]
+
+
+def test_under_end_to_end_deadlines_alone_the_rule_beats_every_token_budget():
+    code = {"code": workload.demo_traces(1500)["code"]}
+    arrivals = workload.mix(code, {"code": Slo(e2e_ms=3000)}, 1000, 9, 500)
+    setup = Setup(Options(model=PRESET, steps=0), history=workload.history(code, 500))
+    rivals = [
+        simulate(arrivals, policy, replace(setup, token_budget=budget))["attainment"]
+        for policy in ("sjf", "qoserve")
+        for budget in (256, 512, 1024, 2048, 8192)
+    ]
+    ours = simulate(arrivals, "anneal", replace(setup, token_budget=8192))["attainment"]
+    assert 0.5 < max(rivals) < ours - 0.005
+
+
 def test_qoserve_sizes_its_chunks_to_the_slack_and_relegates():
     arrivals = [
         Arrival(0, "stream", 10, 100, Slo(tpot_ms=30)),
