@@ -18,14 +18,16 @@ from gpusa.online.timing import Step, coefficients
 
 RULES = "work", "memory", "least-loaded", "round-robin"
 # The weights of a request's costs were fitted in simulation, over equal and unequal fleets.
-PREFILL_SHARES = 0.36, 0.21  # of an engine's time that prompts get: beside no TPOT, and beside many
-MANY_PACED = 8
-PACED_WEIGHT = 2.5  # of a prefill, for the streams that it slows, by the logarithm of their number
-LATE_WEIGHT = 0.3  # of a prompt that has missed its SLO, against one that may meet it
-CROWD_WEIGHT = 0.2  # of what a new stream loses to the prefill ahead, and adds to others' steps
-# Streams do best together, and away from long prompts. So a token costs a step more for the share
-# of each of these spans, in steps, that recent prompts took; and less, by this weight, in company.
-RECENT_STEPS, COMPANY_WEIGHT, COMPANY_TOKENS = np.array([150, 700]), 0.07, 200
+PREFILL_SHARE = 0.17  # of an engine's time that a prompt and those before it get
+PACED_WEIGHT = 7.5  # of a prefill, for the streams that it slows, by the logarithm of their number
+LATE_WEIGHT = 0.1  # of a prompt that has missed its SLO, against one that may meet it
+BACKLOG_WEIGHT = 0.55  # of what a new stream loses to the prefill ahead
+CROWD_WEIGHT = 0.06  # of what it adds to the others' steps
+# Streams do best together, so a token costs a step less, by this weight, in company.
+COMPANY_WEIGHT, COMPANY_TOKENS = 0.16, 200
+# One stream with a TPOT keeps an engine's steps as short as many do, and short steps leave less time
+# for prefill. So the first is charged that share of so many steps, and later ones less and less.
+PACING_STEPS, MOST_PACING, FEW_PACED = 500, 0.5, 4
 USUAL_CONTEXT = 1024
 ALIKE = 1.15  # engines whose steps differ by less than this factor are taken to be equal
 PROBES = Step(0, 0, 4, 4096), Step(1, 2048, 4, 4096, 2048**2 / 2)
@@ -68,8 +70,7 @@ def load(
     # Short prompts go first, so two of them cost each other the prefill of the shorter.
     own = _prefill_ms(engine, seq.input_len, seq.input_len - seq.prefilled)
     theirs = _prefill_ms(engine, prompts[col.INPUT], prompts[col.LEFT])
-    share = np.interp(paced, (0, MANY_PACED), PREFILL_SHARES)
-    added_ms = (own + np.minimum(theirs, own) @ np.where(late, LATE_WEIGHT, 1)) / share
+    added_ms = (own + np.minimum(theirs, own) @ np.where(late, LATE_WEIGHT, 1)) / PREFILL_SHARE
     added_ms += PACED_WEIGHT * own * math.log1p(paced)
 
     # A learned model may split a step's fixed cost anyhow between these two terms.
@@ -79,14 +80,15 @@ def load(
     step_ms = fixed + each + engine.per_decode * (count - 1) + engine.per_context * inputs
     seats = min(engine.slots, kv_tokens * count / (held + inputs + outputs / 2))
     company = math.log1p(outputs / COMPANY_TOKENS) * max(1 - count / max(seats, 1), 0)
-    token_ms = step_ms + CROWD_WEIGHT * each * (count - 1)
-    token_ms += fixed * (_busy(dispatcher, engine, fixed, now_ms) - COMPANY_WEIGHT * company)
-    added_ms += output * token_ms + CROWD_WEIGHT * min(theirs.sum(), output * fixed)
+    token_ms = step_ms + CROWD_WEIGHT * each * (count - 1) - COMPANY_WEIGHT * company * fixed
+    added_ms += output * token_ms + BACKLOG_WEIGHT * min(theirs.sum(), output * fixed)
+    pacing = min(fixed / max(seq.slo.tpot_ms, 1e-3), MOST_PACING)
+    added_ms += PACING_STEPS * fixed * pacing / (1 + paced / FEW_PACED)
 
     # Past the slots or the KV cache, each request ahead must first run to its end.
     turn_ms = (output + outputs) / count * step_ms / max(seats, 1)
     added_ms += max(count - seats, 0) * turn_ms
-    each_ms = own / share + output * each + turn_ms * (count >= seats)
+    each_ms = own / PREFILL_SHARE + output * each + turn_ms * (count >= seats)
     # A prediction alone must not get a request refused: only its prompt is certain.
     tokens = min(seq.input_len + output, max(kv_tokens, seq.input_len))
     costs = float(added_ms), float(each_ms)
@@ -103,14 +105,6 @@ def pooled(models: Sequence[LatencyModel | None]) -> list[LatencyModel | None]:
     means = iter((alike @ table / alike.sum(1, keepdims=True)).tolist())
     rows = (model and next(means) for model in models)
     return [LatencyModel(row[:4], row[4:8], row[8]) if row else None for row in rows]
-
-
-def _busy(dispatcher: Dispatcher, engine: Engine, step_ms: float, now_ms: float) -> float:
-    """The shares of the recent spans that its arrivals' prefills took, summed."""
-    arrived, inputs, left = dispatcher.recent()[:, [col.ARRIVED, col.INPUT, col.LEFT]].T
-    spans_ms = RECENT_STEPS * max(step_ms, 1e-3)
-    fading = np.exp(np.minimum(arrived - now_ms, 0) / spans_ms[:, None])
-    return float(np.minimum(fading @ _prefill_ms(engine, inputs, left) / spans_ms, 1).sum())
 
 
 def _prefill_ms(engine: Engine, input_len: Any, left: Any) -> Any:

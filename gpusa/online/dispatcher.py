@@ -178,10 +178,6 @@ class Dispatcher:
         table = self.books.batch.table
         return table[self._rows(STREAMS)], table[self._rows(PROMPTS)]
 
-    def recent(self) -> Array:
-        """The rows of the latest arrivals as they came, in no order."""
-        return self.books.recent[: int(self.books.totals[books.ARRIVALS])]
-
     def due(self, now_ms: float) -> bool:
         """Whether to plan: the rest is over, someone has come or gone, and a prompt waits."""
         return bool(
@@ -199,7 +195,7 @@ class Dispatcher:
         engine = self.engine
         totals, rows = self.books.totals, self._rows(PROMPTS).copy()
         seen, quantiles = int(totals[books.ARRIVALS]), self.lengths.quantiles.copy()
-        recent = np.roll(self.recent(), -seen, 0)
+        recent = np.roll(self.books.recent[:seen], -seen, 0)
         streams, prompts = self.tables()
         history = float(totals[books.MET]), float(totals[books.LATENCY_MS])
         totals[books.CHANGES] = 0

@@ -46,12 +46,13 @@ def test_streams_go_beside_streams_and_long_prompts_away_from_them():
     assert (choice(fleet, 4000, 10), choice(fleet, 100, 400, tpot_ms=40)) == (0, 1)
 
 
-def test_a_stream_avoids_where_long_prompts_have_lately_gone():
-    fleet = instance([8000] * 3, arrived_ms=-2000), instance([8000] * 3, arrived_ms=-60_000)
-    for dispatcher in fleet:
-        for seq in dispatcher.order():
-            dispatcher.finish(seq, 0.0)
-    assert choice(fleet, 100, 200) == 1
+def test_a_tight_tpot_joins_the_streams_that_have_one_even_behind_a_prompt():
+    fleet = instance(), instance([2000], streams=6)
+    assert [choice(fleet, 100, tpot_ms=tpot) for tpot in (0, 40, 4000, math.inf)] == [1, 1, 0, 0]
+
+
+def test_a_stream_avoids_a_backlog():
+    assert choice((instance([8000] * 8, streams=6), instance(streams=6)), 100, 200, tpot_ms=40) == 1
 
 
 def test_an_instance_is_not_preferred_for_predicting_a_shorter_output():
