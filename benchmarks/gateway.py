@@ -76,7 +76,7 @@ def conversations(cases):
     return [a._replace(at_ms=a.at_ms * stretch, slo=MOONCAKE_SLO) for a in kept]
 
 
-def compare(cases, kind, seconds):
+def compare(cases, kind, seconds, names):
     """Six planners would starve two cores, so hooked backends are one pair, used in turn. The
     policies differ little there, so each goes first once, on a slice of its own."""
     s, hooked = cases["bursts"], kind == "hooked"
@@ -86,6 +86,7 @@ def compare(cases, kind, seconds):
         name: [s.load(rate, 1500 + 1000 * k + 1700 * n, round(seconds * rate))[0] for n in slices]
         for k, (name, rate) in enumerate(LOADS[kind].items())
     } | ({"Mooncake": [conversations(cases)]} if kind == "stock" else {})
+    loads = {name: runs for name, runs in loads.items() if name in names}
     with live.workshop() as (stack, folder):
         flags = None if hooked else STOCK_BUDGET, "--stream-interval", INTERVAL
         engines = [
@@ -138,9 +139,11 @@ def kill_and_restart(engine, gateway, s):
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, "data", seconds=60, only="stock,hooked,mixed,costs")
+    every = {"only": "stock,hooked,mixed,costs", "loads": "light,capacity,overload,Mooncake"}
+    options = arguments(__doc__, "data", seconds=60, **every)
     cases, parts = scenarios.read(options.data), options.only.split(",")
-    rows = [row for kind in LOADS if kind in parts for row in compare(cases, kind, options.seconds)]
+    kinds, loads = [kind for kind in LOADS if kind in parts], options.loads.split(",")
+    rows = [row for kind in kinds for row in compare(cases, kind, options.seconds, loads)]
     print("attainment / G over round-robin's")
     print_table(("backends", "load", *POLICIES, "finished"), rows)
     if "costs" in parts:

@@ -4,14 +4,15 @@ import asyncio
 import json
 import time
 from functools import partial
-from operator import itemgetter
+from itertools import product
+from typing import NamedTuple
 
 import live
 import numpy as np
 import scenarios
 from common import arguments
 from live import WEIGHT, send_each, unknown_length
-from online import BUDGETS, variants
+from online import RIVALS, variants
 
 from gpusa.cli.shell import print_table, say
 from gpusa.readers.traces import Trace
@@ -19,6 +20,8 @@ from gpusa.simulation.run import simulate
 
 # The best rival's goodput, from `online.py`.
 RATES = {"bursts": 4.01, "chat": 8.89, "memory": 3.18, "paper": 2.56}
+FACTORS, SLICE_ROWS = (1, 1.5), 500
+SIDE_BY_SIDE = 3  # more servers would starve two cores
 
 
 def start(stack, folder, s, stock_budget=None):
@@ -28,65 +31,79 @@ def start(stack, folder, s, stock_budget=None):
     return live.start(stack, folder, s, stock_budget, *flags)
 
 
-def load_of(s, factor, seconds):
-    """(arrivals, what a server has seen before them). The heavier load follows the lighter one."""
-    rate, second = factor * RATES[s.name], factor > 1
-    arrivals = s.load(rate, s.skips[second], round(seconds * RATES[s.name]))[0]
-    seen = {}
-    for name, _ in s.slos * second:
-        rows = [a for a in load_of(s, 1, seconds)[0] if a.task_class == name]
-        at, _, inputs, outputs, *_ = zip(*rows, strict=True)
-        seen[name] = Trace(*map(np.array, (at, inputs, outputs)), {})
-    return arrivals, seen
+class Slice(NamedTuple):
+    """What one server is sent."""
+
+    scenario: scenarios.Scenario
+    number: int  # 0 is where the scenario's own slices begin
+    seconds: int
+
+    def load(self, factor):
+        s, rate = self.scenario, RATES[self.scenario.name]
+        skip = s.skips[factor > 1] + self.number * SLICE_ROWS
+        return s.load(factor * rate, skip, round(self.seconds * rate))[0]
+
+    def simulated(self, factor, policy, **changes):
+        """The heavier load follows the lighter one, whose lengths have then been seen."""
+        seen = {}
+        for name, _ in self.scenario.slos * (factor > 1):
+            rows = [a for a in self.load(1) if a.task_class == name]
+            at, _, inputs, outputs, *_ = zip(*rows, strict=True)
+            seen[name] = Trace(*map(np.array, (at, inputs, outputs)), {})
+        setup = self.scenario.setup({"attainment_weight": WEIGHT}, history=seen, **changes)
+        return simulate(self.load(factor), policy, setup)["attainment"]
+
+    def best(self, factor, policies):
+        """(attainment, settings) of the best of these on this very slice."""
+        return max(
+            (self.simulated(factor, policy, **dict(variant)), variant)
+            for policy in policies
+            for variant in variants(self.scenario, policy)
+        )
 
 
-def simulated(s, factor, seconds, policy, **changes):
-    arrivals, seen = load_of(s, factor, seconds)
-    setup = s.setup({"attainment_weight": WEIGHT}, history=seen, **changes)
-    return simulate(arrivals, policy, setup)["attainment"]
-
-
-def under_load(cases, kinds, seconds):
-    """All the servers run side by side, since they sleep through most of each step. A kind that
-    is named several times has as many servers."""
-
-    def budgets(s):
-        return [budget for budget in BUDGETS if budget <= s.budget]
-
-    def stock(s, factor, budget):
-        return simulated(s, factor, seconds, "fcfs", token_budget=budget)
-
-    best = {s: max(budgets(s), key=partial(stock, s, 1)) for s in cases}
-    keys, reports = [(s, kind) for s in cases for kind in kinds], {}
+def serve(runs):
+    """{(slice, kind, factor): report}. The servers run side by side, since they sleep through most
+    of each step."""
+    reports = {}
     with live.workshop() as (stack, folder):
-        started = [start(stack, folder, s, None if k == "hook" else best[s]) for s, k in keys]
-        for server, (_, kind) in zip(started, keys, strict=True):
+        started = [start(stack, folder, part.scenario, budget(part, kind)) for part, kind in runs]
+        for server, (_, kind) in zip(started, runs, strict=True):
             server.ready().planning() if kind == "hook" else server.ready()
-        for factor in (1, 1.5):
-            loads = [load_of(s, factor, seconds)[0] for s, _ in keys]
+        for factor in FACTORS:
+            loads = [part.load(factor) for part, _ in runs]
             results = live.using(started, partial(send_each, loads, unknown_length))
-            for (s, kind), report in zip(keys, results, strict=True):
-                reports.setdefault((s, factor, kind), []).append(report)
-                say(f"{s.name} {factor} {kind}: {report}")
-        fallbacks = sum(server.metric("gpusa_fallbacks_total") for server in started)
+            for (part, kind), report in zip(runs, results, strict=True):
+                reports[part, kind, factor] = report
+                say(f"{part.scenario.name} {part.number} {factor} {kind}: {report}")
+        say(f"{sum(server.metric('gpusa_fallbacks_total') for server in started):.0f} fallbacks")
+    return reports
+
+
+def budget(part, kind):
+    return None if kind == "hook" else dict(part.best(1, ["fcfs"])[1])["token_budget"]
+
+
+def under_load(cases, kinds, slices, seconds):
+    parts = {s: [Slice(s, number, seconds) for number in range(slices)] for s in cases}
+    runs, reports = [(part, kind) for kind in kinds for s in cases for part in parts[s]], {}
+    for first in range(0, len(runs), SIDE_BY_SIDE):
+        reports |= serve(runs[first : first + SIDE_BY_SIDE])
+
+    def figures(part, kind, factor):
+        report, tokens = reports[part, kind, factor], budget(part, kind)
+        own = {"policy": "fcfs", "token_budget": tokens} if tokens else {"policy": "anneal"}
+        shares = report["attainment"], part.simulated(factor, **own), part.best(factor, RIVALS)[0]
+        lead = (shares[0] - shares[2]) * report["requests"]
+        return *shares, lead, report["requests"] - report["finished"]
 
     def row(s, factor, kind):
-        run = partial(simulated, s, factor, seconds)
-        repeats = sorted(reports[s, factor, kind], key=itemgetter("attainment"))
-        report = repeats[(len(repeats) - 1) // 2]
-        rival = max(
-            *(run(name, token_budget=b) for name in ("fcfs", "sjf", "scorpio") for b in budgets(s)),
-            *(run("qoserve", **dict(variant)) for variant in variants(s, "qoserve")),
-        )
-        own = run("anneal") if kind == "hook" else stock(s, factor, best[s])
-        figures = (f"{x:.3f}" for x in (report["attainment"], own, rival, report["g"]))
-        name = kind if kind == "hook" else f"stock, {best[s]}"
-        met = " ".join(f"{one['attainment'] * one['requests']:.0f}" for one in repeats)
-        return s.name, factor, name, *figures, met, f"{report['finished']}/{report['requests']}"
+        *shares, leads, failed = np.array([figures(part, kind, factor) for part in parts[s]]).T
+        by_slice = " ".join(f"{round(lead):+}" for lead in leads)
+        return s.name, factor, kind, *(f"{x.mean():.3f}" for x in shares), by_slice, failed.sum()
 
-    header = "scenario", "load", "server", "attains", "simulated", "best rival", "G", "met"
-    print_table((*header, "finished"), (row(*key) for key in reports))
-    print(f"{fallbacks:.0f} fallbacks")
+    header = "scenario", "load", "server", "attains", "simulated", "best rival", "more met"
+    print_table((*header, "failed"), (row(*key) for key in product(cases, FACTORS, kinds)))
 
 
 def no_slo(arrival):
@@ -128,11 +145,12 @@ def counts_agree(server, folder):
 
 if __name__ == "__main__":
     options = arguments(
-        __doc__, "data", seconds=120, scenarios=",".join(RATES), only="hook,stock,compare"
+        __doc__, "data", seconds=120, slices=1, scenarios=",".join(RATES), only="hook,stock,compare"
     )
     cases, parts = scenarios.read(options.data), options.only.split(",")
     if kinds := [kind for kind in parts if kind in ("hook", "stock")]:
-        under_load([cases[name] for name in options.scenarios.split(",")], kinds, options.seconds)
+        chosen = [cases[name] for name in options.scenarios.split(",")]
+        under_load(chosen, kinds, options.slices, options.seconds)
     if "compare" in parts:
         with live.workshop() as (stack, folder):
             chat = cases["chat"]

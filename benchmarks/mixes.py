@@ -19,6 +19,8 @@ MIXES = {
     "code end to end": {"conv": STREAMED, "code": CODE_STEPS},
     "the same, short of KV": {"conv": STREAMED, "code": CODE_STEPS},
     "chat end to end": {"conv": CHAT_STEPS, "code": STREAMED},
+    "code alone, end to end": {"code": CODE_STEPS},
+    "all end to end": {"conv": CHAT_STEPS, "code": CODE_STEPS},
 }
 TTFT_TOKENS, TPOT_STEPS, SHORT_KV = (9000, 90_000), (1.8, 6), (40_000, 120_000)
 
@@ -47,7 +49,8 @@ def draw(like, mix, preset, rng):
 
 def gains(scenario):
     """For each policy, (points of attainment, G) over the best rival's, at `qoserve`'s goodput."""
-    rate = goodput(scenario, "qoserve", (), 0.9, 5.0)
+    usual = () if scenario.paced else (("token_budget", 1024),)
+    rate = goodput(scenario, "qoserve", usual, 0.9, 5.0)
     rivals = [
         run(scenario, p, v, GOODPUT_WEIGHT, rate) for p in RIVALS for v in variants(scenario, p)
     ]

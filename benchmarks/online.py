@@ -16,6 +16,7 @@ from gpusa.online import Plan, parameters
 from gpusa.simulation.run import simulate
 
 BUDGETS, CHUNKS, ALPHAS = (512, 2048, 8192), (128, 512, 2048), (2, 8, 32)
+FINE_BUDGETS = 512, 768, 1024, 1536, 2048, 4096, 8192  # with no TPOT, nothing else bounds a step
 TARGETS, GOODPUT_WEIGHT, FACTOR = (0.9, 0.99), 8, 1.25
 RIVALS = "fcfs", "sjf", "edf", "scorpio", "qoserve"
 FIXED, ONE_CHAIN, ADMIT_ONLY = "best fixed rule", "one chain", "admit only"
@@ -24,9 +25,11 @@ UNGUARDED = "no search, no guard"
 
 def variants(scenario, policy):
     """A rival's settings, of which each figure takes the best."""
+    paced = scenario.paced
+    budgets = sorted({min(b, scenario.budget) for b in (BUDGETS if paced else FINE_BUDGETS)})
     if policy == "qoserve":
-        return [(("qoserve_chunk", c), ("qoserve_alpha_ms", a)) for c in CHUNKS for a in ALPHAS]
-    budgets = sorted({min(budget, scenario.budget) for budget in BUDGETS})
+        name, sizes = ("qoserve_chunk", CHUNKS) if paced else ("token_budget", budgets)
+        return [((name, size), ("qoserve_alpha_ms", a)) for size in sizes for a in ALPHAS]
     return [(("token_budget", budget),) for budget in budgets] if policy in RIVALS else [()]
 
 

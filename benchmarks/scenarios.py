@@ -1,6 +1,7 @@
 """Engines, SLOs and traces that the online policies are compared on."""
 
 import json
+import math
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -32,6 +33,10 @@ class Scenario(NamedTuple):
     slos: tuple[tuple[str, Slo], ...]
     skips: tuple[int, ...]  # rows of each trace before a run's own
     traces: Path
+
+    @property
+    def paced(self):
+        return any(slo.tpot_ms < math.inf for _, slo in self.slos)
 
     def model_file(self):
         self.model.save(path := Path(_FOLDER.name, f"{self.name}.json"))
