@@ -25,8 +25,8 @@ BACKLOG_WEIGHT = 0.55  # of what a new stream loses to the prefill ahead
 CROWD_WEIGHT = 0.06  # of what it adds to the others' steps
 # Streams do best together, so a token costs a step less, by this weight, in company.
 COMPANY_WEIGHT, COMPANY_TOKENS = 0.16, 200
-# One stream with a TPOT keeps an engine's steps as short as many do, and short steps leave less time
-# for prefill. So the first is charged that share of so many steps, and later ones less and less.
+# One stream with a TPOT keeps an engine's steps as short as many do, which takes a share of its time
+# from prefill. So the first is charged that share of so many steps, and later ones less and less.
 PACING_STEPS, MOST_PACING, FEW_PACED = 500, 0.5, 4
 USUAL_CONTEXT = 1024
 ALIKE = 1.15  # engines whose steps differ by less than this factor are taken to be equal

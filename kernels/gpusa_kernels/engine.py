@@ -33,12 +33,12 @@ RECOVERY = 0.7  # share of its future slack that a stream is trusted to win back
 MARGIN_TOKENS = 20.0  # a stream builds up its margin over this many, or each new one stops prefill
 LEAST_SHARE = 0.1  # of the engine's time that prefill is assumed to get, however tight the TPOT
 LEAST_CROWD = 1.5  # in fixed costs of a step: a TPOT tighter than this does not stop admissions
-# A step of prefill is weighed against the end-to-end SLOs that it may cost. Output lengths are taken
-# to be log-logistic with a shape of 2, whose tail is as heavy as that of real code completions.
+# A step's prefill is weighed against the end-to-end SLOs that it may cost. Output lengths are taken
+# to be log-logistic with a shape of 2, whose tail is about as heavy as that of code completions.
 MEDIAN_SHARE = 0.4  # of a request's LONG length
 TRIAL_STEP = 2.0  # the risk is taken at steps of this many times their decoding
 LEAST_PREFILL = 0.3  # times the rest of a step, that hopeful prompts may take whatever the risk
-SHORTEST_MS = 0.01  # for a step there, since a model need have no fixed cost
+SHORTEST_MS = 0.01  # that such a step is taken to last, since a model need have no fixed cost
 IDLE_CHUNK = 64.0  # tokens that a step with nothing else in it may always prefill
 MAX_ROWS = 1024  # requests in one rollout on a GPU
 MAX_STEPS = 4096  # decisions in one rollout; what is unfinished then counts as missed
@@ -84,7 +84,7 @@ class Rule(NamedTuple):
     pause_ms: Any  # with more prefill than this waiting, relegated streams pause
     e2e_share: Any  # of the time to an end-to-end deadline that orders, as outputs may be long
     e2e_tail: Any  # times its likely tokens left, that relegated prompts leave a stream time for
-    e2e_price: Any  # of the engine's time, in SLOs for the prefill of one usual prompt
+    e2e_price: Any  # SLOs that the time to prefill a waiting prompt is worth, were it alone
 
 
 class Futures(NamedTuple):
