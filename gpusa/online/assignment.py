@@ -17,17 +17,30 @@ from gpusa.online.sequence import SeqState
 from gpusa.online.timing import Step, coefficients
 
 RULES = "work", "memory", "least-loaded", "round-robin"
-# The weights of a request's costs were fitted in simulation, over equal and unequal fleets.
-PREFILL_SHARE = 0.17  # of an engine's time that a prompt and those before it get
-PACED_WEIGHT = 7.5  # of a prefill, for the streams that it slows, by the logarithm of their number
+
+
+class Weights(NamedTuple):
+    """Of a request's costs. They were fitted in simulation, over equal and unequal fleets."""
+
+    prefill: float  # its own, and its part in the order of the prompts
+    stalled: float  # its prefill, for each stream that it holds up
+    paced: float  # the same, by the logarithm of the number that have a TPOT
+    crowd: float  # what it adds to the others' steps
+    company: float  # off each of its steps, since streams do best together
+
+
+# A quiet fleet goes by the latency that a request adds, and a busy one keeps long prompts further
+# from streams. It turns busy over this range of requests an instance.
+QUIET, BUSY, BUSY_REQUESTS = Weights(1, 1, 0, 1, 0.06), Weights(4, 0, 5, 0.2, 0.13), (4, 7)
 LATE_WEIGHT = 0.1  # of a prompt that has missed its SLO, against one that may meet it
 BACKLOG_WEIGHT = 0.55  # of what a new stream loses to the prefill ahead
-CROWD_WEIGHT = 0.06  # of what it adds to the others' steps
-# Streams do best together, so a token costs a step less, by this weight, in company.
-COMPANY_WEIGHT, COMPANY_TOKENS = 0.16, 200
-# One stream with a TPOT keeps an engine's steps as short as many do, which takes a share of its time
-# from prefill. So the first is charged that share of so many steps, and later ones less and less.
+COMPANY_TOKENS = 200
+# One stream with a TPOT keeps an engine's steps as short as many do, which takes a share of its
+# time from prefill. In a busy fleet the first pays that share of so many steps, and others less.
 PACING_STEPS, MOST_PACING, FEW_PACED = 500, 0.5, 4
+# An engine free of them serves only requests with no TPOT, so the charge is whole once those bring
+# this share of the tokens, in a memory that fades so at each arrival.
+UNPACED_SHARE, FADING = 0.3, 0.999
 USUAL_CONTEXT = 1024
 ALIKE = 1.15  # engines whose steps differ by less than this factor are taken to be equal
 PROBES = Step(0, 0, 4, 4096), Step(1, 2048, 4, 4096, 2048**2 / 2)
@@ -43,11 +56,17 @@ class Load(NamedTuple):
     kv_tokens: float  # that the instance can hold
     output: float = 0.0  # that this instance predicts for the arrival
     token_ms: float = 0.0  # that each token of that adds
+    busy_ms: float = 0.0  # that it adds beside `added_ms` in a busy fleet
+    pacing_ms: float = 0.0  # and for its TPOT there
 
     def plus(self, requests: int) -> "Load":
         """With this many more requests like the arrival."""
         added_ms = self.added_ms + requests * self.each_ms
         return self._replace(requests=self.requests + requests, added_ms=added_ms)
+
+    def counted(self) -> "Load":
+        """With its count for its cost, which is fairer while an instance's speed is unknown."""
+        return self._replace(added_ms=self.requests, token_ms=0.0, busy_ms=0.0, pacing_ms=0.0)
 
 
 def load(
@@ -70,8 +89,7 @@ def load(
     # Short prompts go first, so two of them cost each other the prefill of the shorter.
     own = _prefill_ms(engine, seq.input_len, seq.input_len - seq.prefilled)
     theirs = _prefill_ms(engine, prompts[col.INPUT], prompts[col.LEFT])
-    added_ms = (own + np.minimum(theirs, own) @ np.where(late, LATE_WEIGHT, 1)) / PREFILL_SHARE
-    added_ms += PACED_WEIGHT * own * math.log1p(paced)
+    prefill = own + np.minimum(theirs, own) @ np.where(late, LATE_WEIGHT, 1)
 
     # A learned model may split a step's fixed cost anyhow between these two terms.
     held = seq.input_len + output / 2
@@ -80,19 +98,23 @@ def load(
     step_ms = fixed + each + engine.per_decode * (count - 1) + engine.per_context * inputs
     seats = min(engine.slots, kv_tokens * count / (held + inputs + outputs / 2))
     company = math.log1p(outputs / COMPANY_TOKENS) * max(1 - count / max(seats, 1), 0)
-    token_ms = step_ms + CROWD_WEIGHT * each * (count - 1) - COMPANY_WEIGHT * company * fixed
-    added_ms += output * token_ms + BACKLOG_WEIGHT * min(theirs.sum(), output * fixed)
-    pacing = min(fixed / max(seq.slo.tpot_ms, 1e-3), MOST_PACING)
-    added_ms += PACING_STEPS * fixed * pacing / (1 + paced / FEW_PACED)
+    pacing = min(fixed / max(seq.slo.tpot_ms, 1e-3), MOST_PACING) / (1 + paced / FEW_PACED)
+    costs = Weights(
+        *(prefill, own * streams.shape[1], own * math.log1p(paced)),
+        *(output * each * (count - 1), -output * fixed * company),
+    )
 
     # Past the slots or the KV cache, each request ahead must first run to its end.
     turn_ms = (output + outputs) / count * step_ms / max(seats, 1)
-    added_ms += max(count - seats, 0) * turn_ms
-    each_ms = own / PREFILL_SHARE + output * each + turn_ms * (count >= seats)
+    rest_ms = output * step_ms + BACKLOG_WEIGHT * min(theirs.sum(), output * fixed)
+    rest_ms += max(count - seats, 0) * turn_ms
+    quiet_ms, busy_ms = (rest_ms + np.dot((QUIET, BUSY), costs)).tolist()
+    each_ms = float(BUSY.prefill * own + output * each + turn_ms * (count >= seats))
+    token_ms = step_ms + BUSY.crowd * each * (count - 1) - BUSY.company * fixed * company
     # A prediction alone must not get a request refused: only its prompt is certain.
     tokens = min(seq.input_len + output, max(kv_tokens, seq.input_len))
-    costs = float(added_ms), float(each_ms)
-    return Load(len(dispatcher), *costs, tokens, kv_tokens, output, float(token_ms))
+    more = output, token_ms, busy_ms - quiet_ms, PACING_STEPS * fixed * pacing
+    return Load(len(dispatcher), quiet_ms, each_ms, tokens, kv_tokens, *more)
 
 
 def pooled(models: Sequence[LatencyModel | None]) -> list[LatencyModel | None]:
@@ -122,6 +144,7 @@ class Router:
             raise ValueError(f"the assignment must be one of {', '.join(RULES)}, not {rule!r}")
         self._rule, self._turn = rule, -1
         self._given = np.zeros(MAX_INSTANCES)
+        self._tokens = self._unpaced_tokens = 0.0
         if rule == "memory":
             most_memory(np.zeros(0), self._given, self._given)  # compiled before any request
 
@@ -150,8 +173,22 @@ class Router:
             self._turn = turns[0]
         elif self._rule == "least-loaded":
             self._turn = min(turns, key=lambda k: able[k].requests)
-        else:  # each predicts the output from its own past, but it will be the same on any
-            output = sum(load.output for load in able.values()) / len(able)
-            costs = {k: x.added_ms + (output - x.output) * x.token_ms for k, x in able.items()}
-            self._turn = min(turns, key=costs.__getitem__)
+        else:
+            busy = np.interp(sum(x.requests for x in up.values()) / len(up), BUSY_REQUESTS, (0, 1))
+            self._turn = turns[self._cheapest([able[k] for k in turns], float(busy))]
         return self._turn
+
+    def _cheapest(self, loads: list[Load], busy: float) -> int:
+        tokens, paced = loads[0].tokens, loads[0].pacing_ms > 0
+        self._tokens = FADING * self._tokens + tokens
+        self._unpaced_tokens = FADING * self._unpaced_tokens + tokens * (not paced)
+        unpaced = min(self._unpaced_tokens / (UNPACED_SHARE * max(self._tokens, 1)), 1)
+        # Each predicts the output from its own past, but it will be the same on any.
+        output = sum(x.output for x in loads) / len(loads)
+        costs = [
+            x.added_ms
+            + (output - x.output) * x.token_ms
+            + busy * (x.busy_ms + unpaced * x.pacing_ms)
+            for x in loads
+        ]
+        return costs.index(min(costs))

@@ -100,8 +100,8 @@ class Fleet:
         timed = all(quote.model for quote in quotes.values())
         loads: dict[Member, Load] = {}
         for k, (load, *_) in quotes.items():
-            # Until every speed is known, counts are fairer. Only an exact size can be too large.
-            load = load if timed else load._replace(added_ms=load.requests, token_ms=0.0)
+            load = load if timed else load.counted()
+            # Only an exact size can be too large.
             tokens = load.tokens if call.prompt.exact else min(load.tokens, largest)
             loads[among[k]] = load._replace(tokens=tokens)
         try:

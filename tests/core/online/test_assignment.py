@@ -33,7 +33,8 @@ def choice(fleet, input_len, output_len=20, kv_tokens=(math.inf, math.inf), **sl
 
 def test_a_short_prompt_goes_beside_a_long_one_and_a_long_one_beside_short_ones():
     fleet = instance([8000]), instance([300] * 4)
-    assert (choice(fleet, 300), choice(fleet, 8000)) == (0, 1)
+    assert (choice(fleet, 300, 2), choice(fleet, 8000)) == (0, 1)
+    assert choice(fleet, 300, 20) == 1  # it would pass the long one, but decode in its slow steps
 
 
 def test_a_long_output_waits_for_the_faster_instance_and_a_short_one_does_not():
@@ -46,9 +47,23 @@ def test_streams_go_beside_streams_and_long_prompts_away_from_them():
     assert (choice(fleet, 4000, 10), choice(fleet, 100, 400, tpot_ms=40)) == (0, 1)
 
 
-def test_a_tight_tpot_joins_the_streams_that_have_one_even_behind_a_prompt():
-    fleet = instance(), instance([2000], streams=6)
-    assert [choice(fleet, 100, tpot_ms=tpot) for tpot in (0, 40, 4000, math.inf)] == [1, 1, 0, 0]
+@pytest.mark.parametrize(
+    "streams, earlier, tpot_ms, expected",
+    [
+        *((16, Slo(), tpot_ms, 1) for tpot_ms in (0, 40)),
+        *((16, Slo(), tpot_ms, 0) for tpot_ms in (4000, math.inf)),
+        (4, Slo(), 40, 0),
+        (16, Slo(tpot_ms=40), 40, 0),
+    ],
+)
+def test_a_tight_tpot_joins_the_others_in_a_busy_fleet_that_has_requests_with_none(
+    streams, earlier, tpot_ms, expected
+):
+    fleet, router = (instance(), instance([2000], streams)), assignment.Router("work")
+    for slo in (earlier, Slo(tpot_ms=tpot_ms)):
+        seq = SeqState(None, 0.0, 100, slo, hint=20)
+        chosen = router.choose([assignment.load(one, seq, math.inf, 0.0) for one in fleet])
+    assert chosen == expected
 
 
 def test_a_stream_avoids_a_backlog():
