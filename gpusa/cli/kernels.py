@@ -29,8 +29,7 @@ def load(
             _share(warming.parts(sizes))
         if sizes is None:
             return ready(name, where, home, count, several)
-        for part in warming.parts(sizes):
-            part(backends.CPU)
+        warming.run(warming.parts(sizes), backends.CPU)
         return backends.CPU
 
 

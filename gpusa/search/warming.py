@@ -27,8 +27,14 @@ Part = Callable[[Backend], object]
 @cache
 def prepare(backend: Backend) -> None:
     """Every kernel, once a process."""
-    for part in parts():
+    run(parts(), backend)
+
+
+def run(chosen: list[Part], backend: Backend) -> None:
+    for part in chosen:
         part(backend)
+    if _rebuilding in chosen and backend.name == "cpu":
+        cpu.callees()  # not in that part, which may be compiled beside theirs
 
 
 def parts(sizes: Sizes | None = None) -> list[Part]:

@@ -69,3 +69,17 @@ from gpusa_kernels.cpu import jit
 print(jit.PIPELINE)
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "{}\n"
+
+
+@ours
+@pytest.mark.slow
+def test_a_cached_kernel_loads_without_the_compiler_and_others_still_compile():
+    script = """
+import sys, numba, numpy as np
+from gpusa_kernels.cpu.seats import to_seats
+seats = to_seats(np.array([[[1, 0, 1]]], np.int32), np.array([[3.0, 2, 0, 0, 0]]), 3)
+print(seats[0, 0, :2].tolist(), "numba.np.linalg" in sys.modules)
+print(numba.njit(lambda count: np.ones(count).sum())(3))
+"""
+    _, cached = (subprocess.check_output([sys.executable, "-c", script], text=True) for _ in "12")
+    assert cached == "[[1, 3, 3], [0, 2, 3]] False\n3.0\n"

@@ -18,6 +18,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 PIPELINE: dict[str, Any] = {}
 if (0, 65) <= numba.version_info.short <= (0, 68):
+    from gpusa_kernels.cpu.loading import Cache
     from gpusa_kernels.cpu.pipeline import Pipeline
 
     PIPELINE = {"pipeline_class": Pipeline}
@@ -29,7 +30,10 @@ _HOT = {**_OPTIONS, "_nrt": False, "fastmath": {"nnan", "ninf", "nsz"}}
 
 def _cached(function: F, options: dict[str, Any]) -> F:
     try:
-        return cast(F, numba.njit(cache=True, **options)(function))
+        kernel = numba.njit(cache=True, **options)(function)
+        if PIPELINE:
+            kernel._cache = Cache(function)
+        return cast(F, kernel)
     except RuntimeError:  # no folder is writable, as in a read-only container
         return cast(F, numba.njit(**options)(function))
 

@@ -45,3 +45,9 @@ def test_a_search_uses_only_what_was_compiled_for_its_size(model, called, count,
 def test_a_server_compiles_everything_and_one_small_queue_does_not(called):
     assert warmed(None, called) == set(KERNELS)
     assert warmed(Sizes(1, 20, 4), called) == {"anneal", "beam", "by_horizons"}
+
+
+def test_warming_leaves_no_address_to_be_found_within_a_budget():
+    cpu.callees.cache_clear()
+    warming.run(warming.parts(Sizes(1, 1024, 16)), backends.CPU)
+    assert cpu.callees.cache_info().currsize == 1
