@@ -19,7 +19,7 @@ from gpusa.instance import Instance
 from gpusa.latency import DEFAULT_PRESET, LatencyModel
 from gpusa.plan import Plan, from_numbers, make_plan
 from gpusa.queue import Queue
-from gpusa.search import backends, costs, crossover, fleet
+from gpusa.search import backends, costs, crossover, fleet, pairs
 from gpusa.search.effort import check_effort, effort_left
 from gpusa.search.solve import search
 from gpusa.search.warming import prepare
@@ -28,7 +28,7 @@ from gpusa.settings import Settings
 WARM_SHARE = 0.7  # of a queue that the last plan must have held, for the search to build on it
 # Of the arrivals' own batches. Free seats leave with the batches that are served, and a search
 # seldom makes more, so a plan would run out of the small batches that tight TPOTs need.
-NEW_FILL = 0.85
+NEW_FILL = pairs.FILLS[0]
 SPREAD = 32  # integer ids in a range of up to so many times their count are matched by a table
 
 

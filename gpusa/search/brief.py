@@ -40,7 +40,7 @@ def search(
         starts, problem, 0.0
     )
     first = effort if rounds < FEW_ROUNDS else effort.split(PAIRS_SHARE)[0]
-    heat = pairs.WARM_HEAT if warm else pairs.first_heat(PAIRS_SHARE * rounds)
+    heat = (pairs.warm_heat if warm else pairs.first_heat)(PAIRS_SHARE * rounds)
     sweep = Sweep(0, first.deadline, heat, 0.0, seed % 2**31)
     found = cpu.improve_by_pairs(problem, starts, sizes.max_batch, sweep)
     if first is effort:
