@@ -70,10 +70,11 @@ def cells(figures):
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, "data", seed=0)
+    options = arguments(__doc__, "data", seed=0, mixes=";".join(MIXES))
     like, rng = scenarios.read(options.data)["bursts"], np.random.default_rng(options.seed)
-    cases = [draw(like, mix, preset, rng) for mix in MIXES for preset in PRESETS]
-    figures = np.array(in_parallel(gains, cases))
-    groups = dict(zip(MIXES, np.split(figures, len(MIXES)), strict=True)) | {"all": figures}
+    drawn = {mix: [draw(like, mix, preset, rng) for preset in PRESETS] for mix in MIXES}
+    chosen = options.mixes.split(";")
+    figures = np.array(in_parallel(gains, [case for mix in chosen for case in drawn[mix]]))
+    groups = dict(zip(chosen, np.split(figures, len(chosen)), strict=True)) | {"all": figures}
     print("points of attainment / G over the best rival's (the engines on which fewer are met)")
     print_table(("SLOs", *POLICIES), ((mix, *cells(part)) for mix, part in groups.items()))
