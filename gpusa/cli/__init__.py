@@ -3,6 +3,7 @@
 import argparse
 import gc
 import importlib
+import sys
 from collections.abc import Sequence
 
 from gpusa.cli import flags, shell
@@ -25,7 +26,10 @@ def program() -> int:
     try:
         return main()
     finally:
-        gc.freeze()
+        if "triton" in sys.modules:
+            gc.unfreeze()  # or it reports its objects as leaked
+        else:
+            gc.freeze()
 
 
 def _run(options: argparse.Namespace) -> int | None:

@@ -62,6 +62,15 @@ def test_the_head_start_needs_no_torch_and_compiles_what_a_search_calls():
     assert ran.returncode == 0, ran.stderr
 
 
+def test_a_command_that_has_used_triton_ends_without_a_report_of_leaks():
+    pytest.importorskip("triton")
+    flags = "--max-batch", "4", "--steps", "1", "--backend", "triton"
+    command = [sys.executable, "-m", "gpusa", "plan", EXAMPLE, *flags]
+    assert (
+        "leaked" not in subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    )
+
+
 def test_ids_stay_text(command, tmp_path):
     (path := tmp_path / "q.csv").write_text("id,input_len,output_len\n[/red]:smile:\x1b[2J,1,1\n")
     assert r"[/red]:smile:\x1b[2J" in command("plan", path, "--max-batch", 1)[1]
