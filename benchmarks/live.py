@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 from gpusa.client.endpoint import connect
+from gpusa.online import freeze_heap
 from gpusa.simulation.replaying import replay, slo_fields
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -67,6 +68,7 @@ def using(targets, work):
         async with contextlib.AsyncExitStack() as stack:
             return await work([await stack.enter_async_context(connect(t.url)) for t in targets])
 
+    freeze_heap()  # or the client's pauses would count as the servers' latency
     return asyncio.run(run())
 
 

@@ -38,5 +38,6 @@ from gpusa.online.terms import read_terms as read_terms
 from gpusa.online.timing import Step as Step
 from gpusa.online.timing import Timing as Timing
 from gpusa.online.timing import for_steps as for_steps
+from gpusa.online.warming import freeze_heap as freeze_heap
 from gpusa.online.warming import warm_up as warm_up
 from gpusa.online.warming import warm_up_elsewhere as warm_up_elsewhere

@@ -1,5 +1,7 @@
 """Compile or load all the code that scheduling uses, so that no step pays for it."""
 
+import atexit
+import gc
 import subprocess
 import sys
 from functools import cache
@@ -43,3 +45,10 @@ def warm_up_elsewhere() -> None:
         script = "import os, gpusa.online; os.nice(5); gpusa.online.warm_up()"
         subprocess.run([sys.executable, "-c", script], check=False, timeout=COMPILE_SECONDS)
     warm_up()
+
+
+def freeze_heap() -> None:
+    """For a server, once all is loaded. A full garbage collection would otherwise walk every
+    object of torch and Numba, and stop all streams for a fifth of a second."""
+    gc.freeze()
+    atexit.register(gc.unfreeze)  # or Triton reports its objects as leaked

@@ -11,7 +11,15 @@ from typing import Any
 from gpusa import checks, latency
 from gpusa.cli import flags, kernels, shared, shell
 from gpusa.client import allow_many_sockets
-from gpusa.online import DEFAULT_STEPS, Annealing, Lengths, assignment, for_steps, warm_up
+from gpusa.online import (
+    DEFAULT_STEPS,
+    Annealing,
+    Lengths,
+    assignment,
+    for_steps,
+    freeze_heap,
+    warm_up,
+)
 from gpusa_gateway.config import Backend, Config
 
 
@@ -95,6 +103,7 @@ def _serve(options: argparse.Namespace) -> None:
 
         from gpusa_gateway.app import Gateway
 
+        freeze_heap()
         drain = math.ceil(config.drain_seconds)
         uvicorn.run(
             Gateway(config).app,

@@ -15,6 +15,7 @@ from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from gpusa.client import Usage
+from gpusa.online import Options, freeze_heap
 from gpusa_gateway.app import Gateway
 from gpusa_gateway.config import USUAL_SLOTS, Backend, Config
 from gpusa_gateway.protocol import Ask
@@ -25,13 +26,19 @@ REPORT_SECONDS = 0.01  # token counts are gathered this long, not sent one call 
 ANSWER_SECONDS = 2.0  # a station that takes longer to state its load is passed over
 
 
+class StationActor(Station):
+    def __init__(self, backend: Backend, options: Options) -> None:
+        super().__init__(backend, options)
+        freeze_heap()
+
+
 class RemoteStation:
     """`Station`'s methods on an actor. Ray restarts a dead actor, with an empty queue."""
 
     tally = None
 
     def __init__(self, backend: Backend, config: Config) -> None:
-        actor = ray.remote(num_cpus=0, max_restarts=-1, max_concurrency=1_000_000)(Station)
+        actor = ray.remote(num_cpus=0, max_restarts=-1, max_concurrency=1_000_000)(StationActor)
         self._actor = actor.options(name=f"station {backend.url}").remote(backend, config.options)
         self._events: dict[str, int] = {}
 
@@ -85,6 +92,7 @@ class Ingress:
         self._gateway = Gateway(config, lambda backend: RemoteStation(backend, config))
         await self._gateway.open()
         await asyncio.gather(*(member.station.ready() for member in self._gateway.fleet.members))
+        freeze_heap()
 
     async def __call__(self, request: Request) -> Response:
         return _Delegated(self._gateway.app)

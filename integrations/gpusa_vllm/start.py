@@ -16,6 +16,7 @@ from gpusa.online import (
     Options,
     Policy,
     for_steps,
+    freeze_heap,
     placement,
     warm_up_elsewhere,
 )
@@ -76,6 +77,8 @@ class Start:
     def _prepare(self, gpu: Any) -> None:
         try:
             warm_up_elsewhere()
-            self._policy.set_result(placement.make_policy(self._options, gpu, log))
+            policy = placement.make_policy(self._options, gpu, log)
+            freeze_heap()  # vLLM does so too, but may have done it before this was loaded
+            self._policy.set_result(policy)
         except Exception as error:
             self._policy.set_exception(error)

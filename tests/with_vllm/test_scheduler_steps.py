@@ -1,5 +1,6 @@
 """The step plan's levers, on vLLM's real scheduler."""
 
+import gc
 import threading
 from types import SimpleNamespace
 
@@ -161,6 +162,11 @@ def test_it_serves_in_vllms_order_while_it_compiles(tiny, monkeypatch, warnings)
     rig.drain()
     assert rig.finished == ["a", "b", "d", "c"] and rig.counted("requests_total") == 3
     rig.scheduler.shutdown()
+
+
+def test_a_garbage_collection_passes_over_the_planner_that_was_loaded(make):
+    policy = make().scheduler.gpusa_start._policy.result()
+    assert gc.is_tracked(policy) and not any(policy is other for other in gc.get_objects())
 
 
 def test_a_device_that_is_slower_than_the_cpu_backend_is_not_kept(monkeypatch):
