@@ -31,7 +31,7 @@ class Weights(NamedTuple):
 
 # A quiet fleet goes by the latency that a request adds, and a busy one keeps long prompts further
 # from streams. It turns busy over this range of requests an instance.
-QUIET, BUSY, BUSY_REQUESTS = Weights(1, 1, 0, 1, 0.06), Weights(4, 0, 5, 0.2, 0.13), (4, 7)
+QUIET, BUSY, BUSY_REQUESTS = Weights(1, 1, 0, 1, 0.06), Weights(4, 0, 5, 0.2, 0.13), (6, 10)
 LATE_WEIGHT = 0.1  # of a prompt that has missed its SLO, against one that may meet it
 BACKLOG_WEIGHT = 0.55  # of what a new stream loses to the prefill ahead
 COMPANY_TOKENS = 200
