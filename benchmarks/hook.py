@@ -1,6 +1,7 @@
 """The vLLM hook against the stock scheduler, on timed servers. Needs vLLM's environment."""
 
 import asyncio
+import contextlib
 import json
 import time
 from functools import partial
@@ -106,12 +107,19 @@ def under_load(cases, kinds, slices, seconds):
     print_table((*header, "failed"), (row(*key) for key in product(cases, FACTORS, kinds)))
 
 
+@contextlib.contextmanager
+def stock_and_hook(s):
+    with live.workshop() as (stack, folder):
+        stock, hook = start(stack, folder, s, s.budget), start(stack, folder, s)
+        yield (stock.ready(), hook.ready().planning()), folder
+
+
 def no_slo(arrival):
     return unknown_length(arrival) | {"vllm_xargs": {"timed_output_len": arrival.output_len}}
 
 
 def compare(pair, s):
-    """Light load, saturation with no SLOs, and a short prompt behind a long one."""
+    """Light load, and saturation with no SLOs."""
     light = s.load(1, s.skips[0], 30)[0]
     stock, hook = live.using(pair, partial(send_each, [light] * 2, unknown_length))
     print(f"light load: mean latency {hook['mean_e2e_ms'] / stock['mean_e2e_ms']:.3f} of stock's")
@@ -120,6 +128,8 @@ def compare(pair, s):
         stock, hook = live.using(pair, partial(send_each, [burst] * 2, no_slo))
         print(f"{count} at once: throughput {stock['seconds'] / hook['seconds']:.3f} of stock's")
 
+
+def behind_a_long_prompt(pair):
     async def overtake(endpoints):
         long = asyncio.create_task(endpoints[0].complete(8000, 2))
         await asyncio.sleep(0.03)
@@ -144,16 +154,16 @@ def counts_agree(server, folder):
 
 
 if __name__ == "__main__":
-    options = arguments(
-        __doc__, "data", seconds=120, slices=1, scenarios=",".join(RATES), only="hook,stock,compare"
-    )
+    every = {"scenarios": ",".join(RATES), "only": "hook,stock,compare,overtake"}
+    options = arguments(__doc__, "data", seconds=120, slices=1, **every)
     cases, parts = scenarios.read(options.data), options.only.split(",")
     if kinds := [kind for kind in parts if kind in ("hook", "stock")]:
         chosen = [cases[name] for name in options.scenarios.split(",")]
         under_load(chosen, kinds, options.slices, options.seconds)
     if "compare" in parts:
-        with live.workshop() as (stack, folder):
-            chat = cases["chat"]
-            pair = start(stack, folder, chat, chat.budget), start(stack, folder, chat)
-            compare([pair[0].ready(), pair[1].ready().planning()], chat)
+        with stock_and_hook(cases["chat"]) as (pair, folder):
+            compare(pair, cases["chat"])
             counts_agree(pair[1], folder)
+    if "overtake" in parts:  # on the slowest engine, since a fast one would be in time anyway
+        with stock_and_hook(cases["paper"]) as (pair, _):
+            behind_a_long_prompt(pair)

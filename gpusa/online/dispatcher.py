@@ -164,7 +164,7 @@ class Dispatcher:
 
     def decide(self, now_ms: float) -> Decision:
         """The evicted count as evicted from here on; the rest waits for `update`."""
-        books.decide(self.books, self.engine, self._rule_now(), self.guard, float(now_ms))
+        books.decide(self.books, self.engine, self._rule_now(now_ms), self.guard, float(now_ms))
         table, chunked, streams = self.books.batch.table, self._rows(CHUNKED), self._rows(STREAMS)
         sizes = table[chunked, batches.CHUNK].astype(np.int64).tolist()
         return Decision(
@@ -231,7 +231,7 @@ class Dispatcher:
             self._model, self.engine = self.timing.model, self._engine()
             self.rule = parameters.rule_at(self._point, self.engine)
 
-    def _rule_now(self) -> Rule:
+    def _rule_now(self, now_ms: float) -> Rule:
         return self.rule
 
     def _remove(self, seq: SeqState, met: bool, latency_ms: float) -> None:

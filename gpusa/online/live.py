@@ -7,7 +7,8 @@ import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 
-from gpusa_kernels.engine import NEVER, SLO_TTFT, Rule
+from gpusa_kernels.cpu.batch import PROMPTS, STREAMS
+from gpusa_kernels.engine import ARRIVED, GENERATED, INPUT, LEFT, NEVER, SLO_TTFT, Rule
 
 from gpusa import latency
 from gpusa.online.dispatcher import Decision, Dispatcher, Planned
@@ -17,14 +18,14 @@ from gpusa.online.metrics import Metrics
 from gpusa.online.options import Options
 from gpusa.online.sequence import SeqState
 from gpusa.online.snapshot import Capacity, Policy
-from gpusa.online.timing import Timing
+from gpusa.online.timing import Step, Timing
 
 TIMEOUT_MS = 3000.0  # a plan that takes longer is given up
 RETRY_MS = 1000.0  # after a plan has failed
 REST = 9  # after a plan, the worker leaves the CPU and the GIL alone for this many times as long
 DELIVERY_MS = 10.0  # a busy front end delays tokens unevenly by about this much
 STEPS_AHEAD = 3  # an arrival waits for the step under way, one scheduled ahead, and its own
-SHORT_STEP = 100.0, 2.5  # its prefill: these ms, or this many times a step's fixed cost if more
+SHORT_STEP = 100.0, 2.0  # its prefill: these ms, or this many times a step's fixed cost if more
 
 Job = tuple[Callable[[], Planned], Future[tuple[Planned, float]]]
 
@@ -104,7 +105,7 @@ class LiveDispatcher(Dispatcher):
     def close(self) -> None:
         self._jobs.put(None)
 
-    def _rule_now(self) -> Rule:
+    def _rule_now(self, now_ms: float) -> Rule:
         """Steps stay short enough for the tightest TTFT of late. Beside a lone prompt the engine
         has time to spare, so they stay short for whatever may come."""
         fixed = self.engine.prefill_fixed + self.engine.per_chunk
@@ -112,7 +113,20 @@ class LiveDispatcher(Dispatcher):
         if self.prompts > 1:
             ttfts = self.books.recent[:, SLO_TTFT]
             most = max(most, ttfts.min(where=ttfts > most, initial=NEVER) / STEPS_AHEAD - fixed)
-        return self.rule._replace(most_ms=min(self.rule.most_ms, float(most)))
+        most = min(self.rule.most_ms, most, self._in_time_ms(now_ms) if self.prompts > 1 else NEVER)
+        return self.rule._replace(most_ms=float(most))
+
+    def _in_time_ms(self, now_ms: float) -> float:
+        """The most prefill that still has the first prompt on time, if any does."""
+        table, streams, engine = self.books.batch.table, self._rows(STREAMS), self.engine
+        first = table[self._rows(PROMPTS)[0]].tolist()
+        left, context = first[LEFT], table[streams, INPUT].sum() + table[streams, GENERATED].sum()
+        alone, bare = (
+            Step(1, chunk, len(streams), context, chunk * (first[INPUT] - left / 2)).ms(self._model)
+            for chunk in (left, 0)
+        )
+        room_ms = first[ARRIVED] + first[SLO_TTFT] - engine.margin_ms - now_ms
+        return room_ms - bare + engine.per_chunk if alone < room_ms else NEVER
 
     def _remove(self, seq: SeqState, met: bool, latency_ms: float) -> None:
         self._trust.remove(seq, False)
