@@ -76,12 +76,13 @@ def conversations(cases):
     return [a._replace(at_ms=a.at_ms * stretch, slo=MOONCAKE_SLO) for a in kept]
 
 
-def compare(cases, kind, seconds, names, count):
-    """Six planners would starve two cores, so hooked backends are one pair, used in turn. The
-    policies differ little there, so each goes first once, on a slice of its own."""
+def compare(cases, kind, seconds, names, count, pairs):
+    """Six planners would starve two cores, so hooked backends are one pair, used in turn, as
+    others are if `pairs` is 1. Each policy then goes first once, on a slice of its own."""
     s, hooked = cases["bursts"], kind == "hooked"
     slow = s._replace(name="slow", model=slowed(s.model, 2)) if kind == "mixed" else s
-    slices = range(len(POLICIES) if hooked else count)
+    in_turn = hooked or pairs == 1
+    slices = range(len(POLICIES) if in_turn else count)
     loads = {
         name: [s.load(rate, 1500 + 1000 * k + 1700 * n, round(seconds * rate))[0] for n in slices]
         for k, (name, rate) in enumerate(LOADS[kind].items())
@@ -90,7 +91,7 @@ def compare(cases, kind, seconds, names, count):
     with live.workshop() as (stack, folder):
         flags = None if hooked else STOCK_BUDGET, "--stream-interval", INTERVAL
         engines = [
-            live.start(stack, folder, one, *flags) for one in (s, slow) * (1 if hooked else 3)
+            live.start(stack, folder, one, *flags) for one in (s, slow) * (1 if in_turn else 3)
         ]
         for engine in engines:
             engine.ready().planning() if hooked else engine.ready()
@@ -140,10 +141,10 @@ def kill_and_restart(engine, gateway, s):
 
 if __name__ == "__main__":
     every = {"only": "stock,hooked,mixed,costs", "loads": "light,capacity,overload,Mooncake"}
-    options = arguments(__doc__, "data", seconds=60, slices=1, **every)
+    options = arguments(__doc__, "data", seconds=60, slices=1, pairs=3, **every)
     cases, parts = scenarios.read(options.data), options.only.split(",")
     kinds, loads = [kind for kind in LOADS if kind in parts], options.loads.split(",")
-    asked = options.seconds, loads, options.slices
+    asked = options.seconds, loads, options.slices, options.pairs
     rows = [row for kind in kinds for row in compare(cases, kind, *asked)]
     print("attainment / G over round-robin's")
     print_table(("backends", "load", *POLICIES, "finished"), rows)
