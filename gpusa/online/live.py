@@ -113,8 +113,8 @@ class LiveDispatcher(Dispatcher):
         if self.prompts > 1:
             ttfts = self.books.recent[:, SLO_TTFT]
             most = max(most, ttfts.min(where=ttfts > most, initial=NEVER) / STEPS_AHEAD - fixed)
-        most = min(self.rule.most_ms, most, self._in_time_ms(now_ms) if self.prompts > 1 else NEVER)
-        return self.rule._replace(most_ms=float(most))
+            most = min(most, self._in_time_ms(now_ms))
+        return self.rule._replace(most_ms=min(self.rule.most_ms, float(most)))
 
     def _in_time_ms(self, now_ms: float) -> float:
         """The most prefill that still has the first prompt on time, if any does."""
