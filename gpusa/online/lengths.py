@@ -15,7 +15,8 @@ from gpusa.online.options import LengthNormal, LengthRange, Options, TaskClass
 from gpusa.online.sequence import DEFAULT_CLASS, SeqState
 
 MEMORY = 512  # finished requests that a class remembers
-REFRESH_EVERY = 32  # finished requests, for an engine so idle that it makes no plans
+# Finished requests, for an engine so idle that it makes no plans. At first, each counts.
+REFRESH_EVERY = 32
 MAX_LEARNED = 32  # classes that clients may name beyond the configured ones
 OTHER_CLASS = "other"
 
@@ -77,7 +78,7 @@ class Lengths:
             after = self._counts[number] = before + len(by_class[number])
             self._seen[number][np.arange(after - len(latest), after) % MEMORY] = latest
             self._stale.add(number)
-            due |= after // REFRESH_EVERY > before // REFRESH_EVERY
+            due |= before < REFRESH_EVERY or after // REFRESH_EVERY > before // REFRESH_EVERY
         if due:
             self.refresh()
 

@@ -71,3 +71,12 @@ def test_the_users_own_predictor(tmp_path, monkeypatch):
 def test_a_wrong_distribution_is_named():
     with pytest.raises(ValueError, match=r"gpusa.classes.a.output_len: must be a length"):
         Options.parse({"classes": {"a": {"output_len": {"min": 9, "max": 1}}}})
+
+
+def test_the_first_requests_count_with_no_plan_to_refresh_them():
+    lengths, seq = Lengths(Options()), SeqState(None, 0.0, 100)
+    means = [lengths.mean(seq)]
+    for _ in range(16):
+        lengths.observe([lengths.row("default", 100)], [10])
+        means.append(lengths.mean(seq))
+    assert means == sorted(means, reverse=True) and means[1] < means[0] and means[-1] == 10
