@@ -10,6 +10,7 @@ from gpusa_kernels.cpu.fleets import most_memory
 from gpusa_kernels.cpu.online.timing import TERMS
 from gpusa_kernels.engine import NEVER, Engine
 
+from gpusa.checks import Array
 from gpusa.instance import MAX_INSTANCES as MAX_INSTANCES
 from gpusa.latency import LatencyModel
 from gpusa.online.dispatcher import Dispatcher
@@ -22,8 +23,10 @@ RULES = "work", "memory", "least-loaded", "round-robin"
 class Weights(NamedTuple):
     """Of a request's costs. They were fitted in simulation, over equal and unequal fleets."""
 
-    prefill: float  # its own, and its part in the order of the prompts
-    stalled: float  # its prefill, for each stream that it holds up
+    prefill: float  # its own
+    order: float  # what it and the other prompts cost each other, if the shorter go first
+    backlog: float  # what it loses to the prefill ahead
+    stalled: float  # its prefill, for each request that it holds up and each SLO at risk
     paced: float  # the same, by the logarithm of the number that have a TPOT
     crowd: float  # what it adds to the others' steps
     company: float  # off each of its steps, since streams do best together
@@ -31,10 +34,17 @@ class Weights(NamedTuple):
 
 # A quiet fleet goes by the latency that a request adds, and a busy one keeps long prompts further
 # from streams. It turns busy over this range of requests an instance.
-QUIET, BUSY, BUSY_REQUESTS = Weights(1, 1, 0, 1, 0.06), Weights(4, 0, 5, 0.2, 0.13), (6, 10)
+QUIET, BUSY = Weights(1, 0, 1, 1, 0, 1, 0), Weights(4, 4, 0.55, 0, 5, 0.2, 0.13)
+BUSY_REQUESTS = 6, 10
 LATE_WEIGHT = 0.1  # of a prompt that has missed its SLO, against one that may meet it
-BACKLOG_WEIGHT = 0.55  # of what a new stream loses to the prefill ahead
+# A stall counts as so many more for a request at the end of its end-to-end SLO, and for one with a
+# TPOT that has made too few tokens to absorb it.
+E2E_RISK, TPOT_RISK, FEW_TOKENS = 3, 1.5, 16
 COMPANY_TOKENS = 200
+# Streams that run together leave another instance free for the prompts to come. In a quiet fleet
+# that is worth this much of the time that went to prefill, over so many arrivals an instance.
+SPARED, RECENT = 0.7, 4
+LEAST_LEFT = 0.1  # of its predicted output, that any stream has yet to make
 # One stream with a TPOT keeps an engine's steps as short as many do, which takes a share of its
 # time from prefill. In a busy fleet the first pays that share of so many steps, and others less.
 PACING_STEPS, MOST_PACING, FEW_PACED = 500, 0.5, 4
@@ -58,6 +68,8 @@ class Load(NamedTuple):
     token_ms: float = 0.0  # that each token of that adds
     busy_ms: float = 0.0  # that it adds beside `added_ms` in a busy fleet
     pacing_ms: float = 0.0  # and for its TPOT there
+    prefill_ms: float = 0.0  # its own
+    company_ms: float = 0.0  # of its decoding, by how much the streams here have left
 
     def plus(self, requests: int) -> "Load":
         """With this many more requests like the arrival."""
@@ -66,7 +78,7 @@ class Load(NamedTuple):
 
     def counted(self) -> "Load":
         """With its count for its cost, which is fairer while an instance's speed is unknown."""
-        return self._replace(added_ms=self.requests, token_ms=0.0, busy_ms=0.0, pacing_ms=0.0)
+        return Load(self.requests, self.requests, self.each_ms, self.tokens, self.kv_tokens)
 
 
 def load(
@@ -82,14 +94,14 @@ def load(
         engine = Engine(*coefficients(model), *engine[TERMS:])
     streams, prompts = (table.T for table in dispatcher.tables())
     late = now_ms - prompts[col.ARRIVED] > prompts[[col.SLO_TTFT, col.SLO_E2E]].min(0)
-    present = np.hstack((streams, prompts[:, ~late]))[[col.INPUT, col.MEAN, col.SLO_TPOT]]
-    inputs, outputs = present[:2].sum(1).tolist()
-    count, paced = present.shape[1] + 1, int((present[2] < NEVER).sum())
+    present = np.hstack((streams, prompts[:, ~late]))
+    inputs, outputs = present[[col.INPUT, col.MEAN]].sum(1).tolist()
+    made = np.minimum(present[col.GENERATED], (1 - LEAST_LEFT) * present[col.MEAN]).sum()
+    count, paced = present.shape[1] + 1, int((present[col.SLO_TPOT] < NEVER).sum())
 
-    # Short prompts go first, so two of them cost each other the prefill of the shorter.
     own = _prefill_ms(engine, seq.input_len, seq.input_len - seq.prefilled)
     theirs = _prefill_ms(engine, prompts[col.INPUT], prompts[col.LEFT])
-    prefill = own + np.minimum(theirs, own) @ np.where(late, LATE_WEIGHT, 1)
+    order = np.minimum(theirs, own) @ np.where(late, LATE_WEIGHT, 1)
 
     # A learned model may split a step's fixed cost anyhow between these two terms.
     held = seq.input_len + output / 2
@@ -97,24 +109,26 @@ def load(
     each = engine.per_decode + engine.per_context * held
     step_ms = fixed + each + engine.per_decode * (count - 1) + engine.per_context * inputs
     seats = min(engine.slots, kv_tokens * count / (held + inputs + outputs / 2))
-    company = math.log1p(outputs / COMPANY_TOKENS) * max(1 - count / max(seats, 1), 0)
+    room = max(1 - count / max(seats, 1), 0)
+    company, lasting = (math.log1p(x / COMPANY_TOKENS) * room for x in (outputs, outputs - made))
     pacing = min(fixed / max(seq.slo.tpot_ms, 1e-3), MOST_PACING) / (1 + paced / FEW_PACED)
     costs = Weights(
-        *(prefill, own * streams.shape[1], own * math.log1p(paced)),
+        *(own, order, min(theirs.sum(), output * fixed)),
+        *(own * (count - 1 + _at_risk(present, now_ms)), own * math.log1p(paced)),
         *(output * each * (count - 1), -output * fixed * company),
     )
 
     # Past the slots or the KV cache, each request ahead must first run to its end.
     turn_ms = (output + outputs) / count * step_ms / max(seats, 1)
-    rest_ms = output * step_ms + BACKLOG_WEIGHT * min(theirs.sum(), output * fixed)
-    rest_ms += max(count - seats, 0) * turn_ms
+    rest_ms = output * step_ms + max(count - seats, 0) * turn_ms
     quiet_ms, busy_ms = (rest_ms + np.dot((QUIET, BUSY), costs)).tolist()
     each_ms = float(BUSY.prefill * own + output * each + turn_ms * (count >= seats))
     token_ms = step_ms + BUSY.crowd * each * (count - 1) - BUSY.company * fixed * company
     # A prediction alone must not get a request refused: only its prompt is certain.
     tokens = min(seq.input_len + output, max(kv_tokens, seq.input_len))
     more = output, token_ms, busy_ms - quiet_ms, PACING_STEPS * fixed * pacing
-    return Load(len(dispatcher), quiet_ms, each_ms, tokens, kv_tokens, *more)
+    spared = own, output * fixed * lasting
+    return Load(len(dispatcher), quiet_ms, each_ms, tokens, kv_tokens, *more, *spared)
 
 
 def pooled(models: Sequence[LatencyModel | None]) -> list[LatencyModel | None]:
@@ -127,6 +141,12 @@ def pooled(models: Sequence[LatencyModel | None]) -> list[LatencyModel | None]:
     means = iter((alike @ table / alike.sum(1, keepdims=True)).tolist())
     rows = (model and next(means) for model in models)
     return [LatencyModel(row[:4], row[4:8], row[8]) if row else None for row in rows]
+
+
+def _at_risk(requests: Array, now_ms: float) -> float:
+    spent = (now_ms - requests[col.ARRIVED]) / np.maximum(requests[col.SLO_E2E], 1e-3)
+    young = (requests[col.SLO_TPOT] < NEVER) & (requests[col.GENERATED] < FEW_TOKENS)
+    return float(E2E_RISK * spent[spent < 1].sum() + TPOT_RISK * young.sum())
 
 
 def _prefill_ms(engine: Engine, input_len: Any, left: Any) -> Any:
@@ -145,10 +165,12 @@ class Router:
         self._rule, self._turn = rule, -1
         self._given = np.zeros(MAX_INSTANCES)
         self._tokens = self._unpaced_tokens = 0.0
+        self._prefill_ms = self._span_ms = 0.0  # of the recent arrivals
+        self._last_ms: float | None = None
         if rule == "memory":
             most_memory(np.zeros(0), self._given, self._given)  # compiled before any request
 
-    def choose(self, loads: Sequence[Load | None]) -> int:
+    def choose(self, loads: Sequence[Load | None], now_ms: float = 0.0) -> int:
         """The index of the instance. None stands for one that is down; one must be up."""
         up = {k: load for k, load in enumerate(loads) if load is not None}
         able = {k: load for k, load in up.items() if load.tokens <= load.kv_tokens}
@@ -175,10 +197,19 @@ class Router:
             self._turn = min(turns, key=lambda k: able[k].requests)
         else:
             busy = np.interp(sum(x.requests for x in up.values()) / len(up), BUSY_REQUESTS, (0, 1))
-            self._turn = turns[self._cheapest([able[k] for k in turns], float(busy))]
+            self._turn = turns[self._cheapest([able[k] for k in turns], float(busy), now_ms)]
         return self._turn
 
-    def _cheapest(self, loads: list[Load], busy: float) -> int:
+    def _prefill_share(self, loads: list[Load], now_ms: float) -> float:
+        """Of each instance's time, lately. This arrival counts."""
+        count, passed = len(loads), 0.0 if self._last_ms is None else now_ms - self._last_ms
+        fading, self._last_ms = 1 - 1 / (RECENT * count), now_ms
+        self._prefill_ms = fading * self._prefill_ms + sum(x.prefill_ms for x in loads) / count
+        self._span_ms = fading * self._span_ms + passed
+        return min(self._prefill_ms / count / self._span_ms, 1.0) if self._span_ms > 0 else 0.0
+
+    def _cheapest(self, loads: list[Load], busy: float, now_ms: float) -> int:
+        spared = (1 - busy) * SPARED * self._prefill_share(loads, now_ms)
         tokens, paced = loads[0].tokens, loads[0].pacing_ms > 0
         self._tokens = FADING * self._tokens + tokens
         self._unpaced_tokens = FADING * self._unpaced_tokens + tokens * (not paced)
@@ -189,6 +220,7 @@ class Router:
             x.added_ms
             + (output - x.output) * x.token_ms
             + busy * (x.busy_ms + unpaced * x.pacing_ms)
+            - spared * x.company_ms
             for x in loads
         ]
         return costs.index(min(costs))

@@ -131,7 +131,7 @@ def _play(
             seq.prefilled = min(engine.cached(number), inputs - 1)
             load = assignment.load(engine.dispatcher, seq, setup.kv_tokens, at_ms)
             loads.append(load.plus(engine.unseen))
-        return router.choose(loads)
+        return router.choose(loads, at_ms)
 
     if len(fleet) == 1 and not workload.previous_turns(arrivals):
         fleet[0].assign(range(len(arrivals)))

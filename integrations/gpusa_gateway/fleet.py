@@ -10,7 +10,7 @@ import aiohttp
 from cachetools import LRUCache
 
 from gpusa.latency import LatencyModel
-from gpusa.online import Load, Router, assignment
+from gpusa.online import Load, Router, assignment, now_ms
 from gpusa_gateway.affinity import Conversations, cached_share
 from gpusa_gateway.config import Backend, Config
 from gpusa_gateway.member import Member
@@ -105,10 +105,10 @@ class Fleet:
             tokens = load.tokens if call.prompt.exact else min(load.tokens, largest)
             loads[among[k]] = load._replace(tokens=tokens)
         try:
-            member = self.members[self._router.choose([loads.get(m) for m in self.members])]
+            chosen = self._router.choose([loads.get(m) for m in self.members], now_ms())
         except ValueError as error:
             raise Refusal(400, str(error)) from None
-        return member, asks[among.index(member)]
+        return self.members[chosen], asks[among.index(self.members[chosen])]
 
 
 async def _quotes(members: list[Member], asks: list[Ask]) -> dict[int, Quote]:

@@ -28,8 +28,8 @@ class Pace:
     steps that gave first tokens, and its other steps only decoded.
     """
 
-    def __init__(self, timing: Timing, token_budget: int) -> None:
-        self._timing, self._token_budget = timing, token_budget
+    def __init__(self, timing: Timing, token_budget: int, trusts_model: bool = False) -> None:
+        self._timing, self._token_budget, self._trusts_model = timing, token_budget, trusts_model
         self.tokens_an_event = 1.0  # more with a stream interval
         self._assumed = 1.0  # the same, when the steps that are remembered began
         self._step = self._events = 0.0
@@ -92,7 +92,16 @@ class Pace:
         attended = self._attended / prefill_steps
         step = Step(prefills, prompt / prefill_steps, len(streams), context, attended)
         self._timing.observe_run(step, prefill_steps, steps, now_ms - self._began_ms)
+        if self._trusts_model and not (prompt or self._events):
+            self._count_by_model(step, (now_ms - self._began_ms) / steps)
         self.restart(now_ms)
+
+    def _count_by_model(self, step: Step, ms: float) -> None:
+        """Until a stream reports its usage. If events of several tokens were counted as one, their
+        streams would seem to be always behind, and every prompt would be held for them."""
+        ratio = ms / max(step.ms(self._timing.model), 1e-3)
+        if not 1 / SURPRISE < ratio < SURPRISE:
+            self.tokens_an_event = max(self.tokens_an_event * ratio, 1.0)
 
     def reply(self, prompt: int, output: int, before: Traffic, after: Traffic, ms: float) -> None:
         """A reply that was not streamed took one step for each token, after the prompts up to its

@@ -65,6 +65,10 @@ class Ask(NamedTuple):
     latency: LatencyModel | None = None  # that it has then learned of itself
     pooled: LatencyModel | None = None  # of the backends that are like it, to compare them by
 
+    @property
+    def uncached(self) -> int:
+        return self.input_len - self.cached
+
 
 @dataclass
 class Call:

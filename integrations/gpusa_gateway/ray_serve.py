@@ -63,6 +63,9 @@ class RemoteStation:
         self._report()
         self._actor.finish.remote(key, usage)
 
+    def learn_length(self, ask: Ask, usage: Usage) -> None:
+        self._actor.learn_length.remote(ask, usage)
+
     def withdraw(self, key: str) -> None:
         self._actor.withdraw.remote(key)
 

@@ -95,7 +95,8 @@ class Relay:
             if not self._next:
                 break
             among, self._next = self._next, []
-            await self._visit(*await self._fleet.choose(self._call, among))
+            member, ask = await self._fleet.choose(self._call, among)
+            await self._visit(member, ask, [other for other in among if other is not member])
         if self._started:
             return
         for member in self._blamed:  # nobody could serve it; so sent many times, it counts once
@@ -108,7 +109,7 @@ class Relay:
             raise self._failure()
         raise Refusal(503, "no backend is available", retry_after=1)
 
-    async def _visit(self, member: Member, ask: Ask | None) -> None:
+    async def _visit(self, member: Member, ask: Ask | None, peers: list[Member]) -> None:
         key, complete = uuid.uuid4().hex, False
         member.active += 1
         try:
@@ -138,6 +139,8 @@ class Relay:
                 member.station.withdraw(key)
             elif ask:
                 member.station.finish(key, self.stream.usage() if complete else None)
+                for peer in peers if complete else ():
+                    peer.station.learn_length(ask, self.stream.usage())
 
     async def _move(self) -> None:
         self.waiting = self._call.ask is not None

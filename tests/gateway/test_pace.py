@@ -67,3 +67,13 @@ def test_a_busy_engine_is_learned_from_few_windows(model):
         learned = timing.refit()
     for step in (Step(1, 600, 20, 10_000), Step(0, 0, 20, 10_000)):
         assert step.ms(learned) == pytest.approx(2 * step.ms(model), rel=0.1)
+
+
+@pytest.mark.parametrize("interval", [1, 4])
+@pytest.mark.parametrize("trusted", [True, False])
+def test_a_trusted_model_shows_the_tokens_in_an_event_before_any_usage(model, interval, trusted):
+    pace, seq = Pace(Timing(model, not trusted), 2048, trusted), SeqState(None, 0, 500, generated=1)
+    for k in range(1, 30):
+        pace.tokens(seq, pace.tokens_an_event)
+        pace.mark(False, k * interval * Step(0, 0, 1, 501).ms(model))
+    assert pace.tokens_an_event == pytest.approx(interval if trusted else 1)

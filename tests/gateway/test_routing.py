@@ -9,7 +9,7 @@ from servers import wait_for
 
 from gpusa import LatencyModel
 from gpusa.client.endpoint import words
-from gpusa.online import Metrics, published_model
+from gpusa.online import Metrics, SeqState, published_model
 
 CHAT = "POST /v1/chat/completions"
 
@@ -135,3 +135,12 @@ def test_a_published_model_must_be_whole_and_usable(value):
     text = series("llama-70b-4xh100").encode()
     assert published_model(text.splitlines()) == LatencyModel.preset("llama-70b-4xh100")
     assert published_model(text.replace(b" 0.0538", f" {value}".encode()).splitlines()) is None
+
+
+def test_each_backend_learns_output_lengths_from_what_the_others_serve(start, stubs, post):
+    gateway = start(2)
+    post(gateway.port, max_tokens=2000).getresponse().read()
+    assert sorted(len(stub.seen) for stub in stubs) == [0, 1]
+    one, two = (member.station.dispatcher.lengths for member in gateway.gateway.fleet.members)
+    seq = SeqState(None, 0.0, 1)
+    wait_for(lambda: one.mean(seq) == two.mean(seq) > 400)

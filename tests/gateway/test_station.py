@@ -17,7 +17,7 @@ def burst(post, gateway, count, **fields):
 
 @pytest.mark.parametrize("stream", [True, False])
 def test_a_backend_that_serves_all_together_is_learned_and_never_paced(start, stubs, post, stream):
-    gateway, stubs[0].prefill_seconds = start(slots=None), 1.0
+    gateway, stubs[0].prefill_seconds = start(slots=None), 2.0  # dwarfs a busy host's delays
     for _ in range(3):
         stubs[0].most_active = 0
         burst(post, gateway, 32, stream=stream, max_tokens=40)

@@ -9,31 +9,45 @@ from gpusa.online import Capacity, Dispatcher, Lengths, Options, SeqState, Slo, 
 
 FAST = LatencyModel.preset("qwen3-32b-2xh100")
 SLOW = LatencyModel(*([2 * x for x in part] for part in (FAST.prefill, FAST.decode)))
+STREAMED = Slo(tpot_ms=40)
 
 
-def instance(prompts=(), streams=0, model=FAST, slots=64, arrived_ms=0.0):
+def instance(prompts=(), streams=0, model=FAST, slots=64, arrived_ms=0.0, slo=STREAMED, made=1):
     dispatcher = Dispatcher(Options(), Capacity(slots, 8192), Lengths(Options()), Timing(model))
     for tokens in prompts:
         dispatcher.add(SeqState(None, arrived_ms, tokens, Slo(ttft_ms=5000), hint=20))
     for _ in range(streams):
-        dispatcher.add(seq := SeqState(None, -60_000.0, 500, Slo(tpot_ms=40), hint=200))
-        seq.resident, seq.prefilled, seq.generated, seq.first_token_ms = True, 501, 1, 0.0
+        dispatcher.add(seq := SeqState(None, -60_000.0, 500, slo, hint=200))
+        seq.resident, seq.prefilled, seq.generated, seq.first_token_ms = True, 500 + made, made, 0
         dispatcher.update([seq], 0.0)
     return dispatcher
 
 
-def choice(fleet, input_len, output_len=20, kv_tokens=(math.inf, math.inf), **slo):
-    """The same whichever instance is listed first, so that no tie decides it."""
+def choice(fleet, input_len, output_len=20, kv_tokens=(math.inf, math.inf), gap_ms=1e9, **slo):
+    """The same whichever instance is listed first, so that no tie decides it. Prompts of 1,000
+    tokens have been coming `gap_ms` apart."""
+
+    def choose(order):
+        router, earlier = assignment.Router("work"), SeqState(None, 0.0, 1000, Slo(**slo))
+        for k in range(-20, 0):
+            router.choose([assignment.load(instance(), earlier, math.inf, 0.0)] * 2, k * gap_ms)
+        return router.choose(order, 0.0)
+
     seq = SeqState(None, 0.0, input_len, Slo(**slo), hint=output_len)
     loads = [assignment.load(one, seq, kv, 0.0) for one, kv in zip(fleet, kv_tokens, strict=True)]
-    first, second = (assignment.Router("work").choose(order) for order in (loads, loads[::-1]))
+    first, second = choose(loads), choose(loads[::-1])
     assert first == 1 - second
     return first
 
 
 def test_a_short_prompt_goes_beside_a_long_one_and_a_long_one_beside_short_ones():
-    fleet = instance([8000]), instance([300] * 4)
+    fleet = instance([8000] * 10), instance([300] * 40)
     assert (choice(fleet, 300, 2), choice(fleet, 8000)) == (0, 1)
+
+
+def test_in_a_quiet_fleet_the_prompts_ahead_are_soon_streams_to_hold_up():
+    fleet = instance([8000]), instance([300] * 4)
+    assert (choice(fleet, 300, 2), choice(fleet, 8000)) == (0, 0)
     assert choice(fleet, 300, 20) == 1  # it would pass the long one, but decode in its slow steps
 
 
@@ -44,7 +58,27 @@ def test_a_long_output_waits_for_the_faster_instance_and_a_short_one_does_not():
 
 def test_streams_go_beside_streams_and_long_prompts_away_from_them():
     fleet = instance(), instance(streams=6)
-    assert (choice(fleet, 4000, 10), choice(fleet, 100, 400, tpot_ms=40)) == (0, 1)
+    assert choice(fleet, 4000, 10, gap_ms=200) == 0
+    assert choice(fleet, 100, 400, gap_ms=200, tpot_ms=40) == 1
+
+
+@pytest.mark.parametrize("gap_ms, made", [(20_000, 20), (200, 195)])
+def test_streams_part_if_few_prompts_come_or_the_others_are_about_to_end(gap_ms, made):
+    fleet = instance(), instance(streams=3, made=made)
+    assert choice(fleet, 1000, 200, gap_ms=gap_ms) == 0
+    assert choice((instance(), instance(streams=3, made=20)), 1000, 200, gap_ms=200) == 1
+
+
+@pytest.mark.parametrize(
+    "slo, made, expected",
+    [
+        *((Slo(e2e_ms=65_000), 50, 1), (Slo(e2e_ms=600_000), 50, 0), (Slo(e2e_ms=50_000), 50, 0)),
+        *((STREAMED, 2, 1), (STREAMED, 50, 0)),
+    ],
+)
+def test_a_prompt_holds_up_two_safe_streams_sooner_than_one_at_risk(slo, made, expected):
+    fleet = instance(streams=1, slo=slo, made=made), instance(streams=2, made=50)
+    assert choice(fleet, 4000) == expected
 
 
 @pytest.mark.parametrize(
