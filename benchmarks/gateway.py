@@ -3,6 +3,7 @@ environment."""
 
 import asyncio
 import itertools
+import math
 import threading
 from collections import Counter
 from functools import partial
@@ -78,13 +79,14 @@ def conversations(cases):
 
 def compare(cases, kind, seconds, names, count, pairs):
     """Six planners would starve two cores, so hooked backends are one pair, used in turn, as
-    others are if `pairs` is 1. Each policy then goes first once, on a slice of its own."""
+    others are if `pairs` is 1. Each policy then goes first on as many slices as the others."""
     s, hooked = cases["bursts"], kind == "hooked"
     slow = s._replace(name="slow", model=slowed(s.model, 2)) if kind == "mixed" else s
     in_turn = hooked or pairs == 1
-    slices = range(len(POLICIES) if in_turn else count)
+    count = len(POLICIES) * math.ceil(count / len(POLICIES)) if in_turn else count
+    skips = [1500 + 1700 * (n % 3) + 570 * (n // 3) for n in range(count)]
     loads = {
-        name: [s.load(rate, 1500 + 1000 * k + 1700 * n, round(seconds * rate))[0] for n in slices]
+        name: [s.load(rate, skip + 1000 * k, round(seconds * rate))[0] for skip in skips]
         for k, (name, rate) in enumerate(LOADS[kind].items())
     } | ({"Mooncake": [conversations(cases)]} if kind == "stock" else {})
     loads = {name: runs for name, runs in loads.items() if name in names}
