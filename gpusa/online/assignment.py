@@ -1,16 +1,16 @@
 """Choosing an instance for each arrival."""
 
 import math
+import operator
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from gpusa_kernels import engine as col
 from gpusa_kernels.cpu.fleets import most_memory
+from gpusa_kernels.cpu.online.census import Census, census
 from gpusa_kernels.cpu.online.timing import TERMS
-from gpusa_kernels.engine import NEVER, Engine
+from gpusa_kernels.engine import Engine
 
-from gpusa.checks import Array
 from gpusa.instance import MAX_INSTANCES as MAX_INSTANCES
 from gpusa.latency import LatencyModel
 from gpusa.online.dispatcher import Dispatcher
@@ -36,15 +36,13 @@ class Weights(NamedTuple):
 # from streams. It turns busy over this range of requests an instance.
 QUIET, BUSY = Weights(1, 0, 1, 1, 0, 1, 0), Weights(4, 4, 0.55, 0, 5, 0.2, 0.13)
 BUSY_REQUESTS = 6, 10
-LATE_WEIGHT = 0.1  # of a prompt that has missed its SLO, against one that may meet it
 # A stall counts as so many more for a request at the end of its end-to-end SLO, and for one with a
 # TPOT that has made too few tokens to absorb it.
-E2E_RISK, TPOT_RISK, FEW_TOKENS = 3, 1.5, 16
+E2E_RISK, TPOT_RISK = 3, 1.5
 COMPANY_TOKENS = 200
 # Streams that run together leave another instance free for the prompts to come. In a quiet fleet
 # that is worth this much of the time that went to prefill, over so many arrivals an instance.
 SPARED, RECENT = 0.7, 4
-LEAST_LEFT = 0.1  # of its predicted output, that any stream has yet to make
 # One stream with a TPOT keeps an engine's steps as short as many do, which takes a share of its
 # time from prefill. In a busy fleet the first pays that share of so many steps, and others less.
 PACING_STEPS, MOST_PACING, FEW_PACED = 500, 0.5, 4
@@ -92,16 +90,11 @@ def load(
     engine, output = dispatcher.engine, dispatcher.lengths.mean(seq)
     if model:
         engine = Engine(*coefficients(model), *engine[TERMS:])
-    streams, prompts = (table.T for table in dispatcher.tables())
-    late = now_ms - prompts[col.ARRIVED] > prompts[[col.SLO_TTFT, col.SLO_E2E]].min(0)
-    present = np.hstack((streams, prompts[:, ~late]))
-    inputs, outputs = present[[col.INPUT, col.MEAN]].sum(1).tolist()
-    made = np.minimum(present[col.GENERATED], (1 - LEAST_LEFT) * present[col.MEAN]).sum()
-    count, paced = present.shape[1] + 1, int((present[col.SLO_TPOT] < NEVER).sum())
-
-    own = _prefill_ms(engine, seq.input_len, seq.input_len - seq.prefilled)
-    theirs = _prefill_ms(engine, prompts[col.INPUT], prompts[col.LEFT])
-    order = np.minimum(theirs, own) @ np.where(late, LATE_WEIGHT, 1)
+    left = seq.input_len - seq.prefilled
+    per_token = engine.per_token + engine.per_mean_chunk
+    own = (per_token + engine.attention * (seq.input_len - left / 2)) * left + engine.per_chunk
+    here = Census(*census(dispatcher.books.batch, engine, float(own), float(now_ms)))
+    count, inputs, outputs, paced = here.requests + 1, here.inputs, here.outputs, here.paced
 
     # A learned model may split a step's fixed cost anyhow between these two terms.
     held = seq.input_len + output / 2
@@ -110,19 +103,20 @@ def load(
     step_ms = fixed + each + engine.per_decode * (count - 1) + engine.per_context * inputs
     seats = min(engine.slots, kv_tokens * count / (held + inputs + outputs / 2))
     room = max(1 - count / max(seats, 1), 0)
-    company, lasting = (math.log1p(x / COMPANY_TOKENS) * room for x in (outputs, outputs - made))
+    company, lasting = (math.log1p(x / COMPANY_TOKENS) * room for x in (outputs, here.remaining))
     pacing = min(fixed / max(seq.slo.tpot_ms, 1e-3), MOST_PACING) / (1 + paced / FEW_PACED)
+    at_risk = E2E_RISK * here.spent + TPOT_RISK * here.young
     costs = Weights(
-        *(own, order, min(theirs.sum(), output * fixed)),
-        *(own * (count - 1 + _at_risk(present, now_ms)), own * math.log1p(paced)),
+        *(own, here.order_ms, min(here.backlog_ms, output * fixed)),
+        *(own * (count - 1 + at_risk), own * math.log1p(paced)),
         *(output * each * (count - 1), -output * fixed * company),
     )
 
     # Past the slots or the KV cache, each request ahead must first run to its end.
     turn_ms = (output + outputs) / count * step_ms / max(seats, 1)
     rest_ms = output * step_ms + max(count - seats, 0) * turn_ms
-    quiet_ms, busy_ms = (rest_ms + np.dot((QUIET, BUSY), costs)).tolist()
-    each_ms = float(BUSY.prefill * own + output * each + turn_ms * (count >= seats))
+    quiet_ms, busy_ms = (rest_ms + sum(map(operator.mul, one, costs)) for one in (QUIET, BUSY))
+    each_ms = BUSY.prefill * own + output * each + turn_ms * (count >= seats)
     token_ms = step_ms + BUSY.crowd * each * (count - 1) - BUSY.company * fixed * company
     # A prediction alone must not get a request refused: only its prompt is certain.
     tokens = min(seq.input_len + output, max(kv_tokens, seq.input_len))
@@ -141,17 +135,6 @@ def pooled(models: Sequence[LatencyModel | None]) -> list[LatencyModel | None]:
     means = iter((alike @ table / alike.sum(1, keepdims=True)).tolist())
     rows = (model and next(means) for model in models)
     return [LatencyModel(row[:4], row[4:8], row[8]) if row else None for row in rows]
-
-
-def _at_risk(requests: Array, now_ms: float) -> float:
-    spent = (now_ms - requests[col.ARRIVED]) / np.maximum(requests[col.SLO_E2E], 1e-3)
-    young = (requests[col.SLO_TPOT] < NEVER) & (requests[col.GENERATED] < FEW_TOKENS)
-    return float(E2E_RISK * spent[spent < 1].sum() + TPOT_RISK * young.sum())
-
-
-def _prefill_ms(engine: Engine, input_len: Any, left: Any) -> Any:
-    per_token = engine.per_token + engine.per_mean_chunk + engine.attention * (input_len - left / 2)
-    return per_token * left + engine.per_chunk
 
 
 class Router:

@@ -20,6 +20,7 @@ from gpusa_gateway.station import Quote, StationLost
 
 RESTART_SECONDS, POLL_SECONDS = 60.0, 0.5  # for stations that are all restarting
 LISTING_SECONDS = 1.0  # that a request waits to hear who serves its model
+LATER_SECONDS = 0.05  # if that is known, backends are asked again once they have the request
 STORED_RESPONSES = 100_000  # whose backend is remembered; for older ones, each is asked
 
 _pooled = functools.lru_cache(64)(assignment.pooled)
@@ -71,8 +72,9 @@ class Fleet:
         if call.model is None or len(self.members) == 1:
             return self.members
         headers = [pair for pair in forwarded(call.headers.items()) if pair[0] != "content-type"]
-        tasks = [task for member in self.members if (task := member.listing(headers))]
-        if tasks and not any(member.up for member in listed()):
+        known = any(member.up for member in listed())
+        tasks = [task for m in self.members if (task := m.listing(headers, known * LATER_SECONDS))]
+        if tasks and not known:
             await asyncio.wait(tasks, timeout=LISTING_SECONDS)
         unknown = [member for member in self.members if member.models is None]
         return listed() + unknown or self.members

@@ -108,11 +108,11 @@ class Member:
             await asyncio.wait(self._doubts)
         return self.up
 
-    def listing(self, headers: list[tuple[str, str]]) -> asyncio.Task[None] | None:
+    def listing(self, headers: list[tuple[str, str]], delay: float) -> asyncio.Task[None] | None:
         """The task that is updating `models`, if they are stale. It asks with a client's
-        credentials, since the gateway keeps none."""
+        credentials, since the gateway keeps none, after `delay` seconds."""
         if not self._listing and self.up and time.monotonic() - self._listed > MODELS_SECONDS:
-            self._listing = asyncio.create_task(self._list(headers))
+            self._listing = asyncio.create_task(self._list(headers, delay))
         return self._listing
 
     def get(self, path: str, seconds: float, headers: Any = None) -> Any:
@@ -161,7 +161,8 @@ class Member:
                     log.warning("backend %s %s the hook", self.url, "runs" if hooked else "lacks")
                 self.hooked, self.latency = hooked, published_model(lines) if hooked else None
 
-    async def _list(self, headers: list[tuple[str, str]]) -> None:
+    async def _list(self, headers: list[tuple[str, str]], delay: float) -> None:
+        await asyncio.sleep(delay)
         status = 0
         with contextlib.suppress(*FAILURES, LookupError, TypeError, ValueError):
             async with self.get("/v1/models", SLOW_SECONDS, headers) as reply:

@@ -51,7 +51,8 @@ async def unless(interrupt: asyncio.Future[Any], work: Awaitable[Any]) -> Any:
     """The result of `work`, or None if `interrupt` was done first; then `work` is cancelled."""
     task = asyncio.ensure_future(work)
     try:
-        await asyncio.wait((task, interrupt), return_when=asyncio.FIRST_COMPLETED)
+        if not task.done():
+            await asyncio.wait((task, interrupt), return_when=asyncio.FIRST_COMPLETED)
     finally:
         if interrupted := task.cancel():
             await asyncio.wait((task,))

@@ -51,7 +51,9 @@ class Station:
             options, capacity, Annealing(options).warm_up(), self._metrics
         )
         self.dispatcher.set_kv_tokens(backend.kv_tokens)
-        self._trusts_model, self._hooked = not options.learn_latency, False
+        assignment.load(self.dispatcher, SeqState(None, 0.0, 1), 1, 0.0)  # no request compiles it
+        self._trusts_model, self._sheds = not options.learn_latency, options.shed
+        self._hooked = False
         self._flight = InFlight(self.dispatcher, backend.token_budget, self._trusts_model)
         self.tally = self._flight.tally
         self._visits: dict[str, Visit] = {}
@@ -66,7 +68,10 @@ class Station:
     async def quote(self, ask: Ask) -> Quote:
         dispatcher, seq, self._hooked = self.dispatcher, self._seq(ask), ask.hooked
         dispatcher.timing.follow(ask.latency)
-        dispatcher.refit()
+        if dispatcher.timing.settled and not ask.hooked:  # the request need not wait for a fit
+            asyncio.get_running_loop().call_later(TICK_SECONDS, dispatcher.refit)
+        else:
+            dispatcher.refit()
         flight, now = self._flight, now_ms()
         flight.take_stock(now, self.holding)
         load = assignment.load(dispatcher, seq, self._backend.kv_tokens, now, ask.pooled)
@@ -172,22 +177,30 @@ class Station:
         if not self._waiting:
             return
         dispatcher, sent, now = self.dispatcher, self._flight.sent.values(), now_ms()
-        self._flight.take_stock(now, self.holding)
-        for seq in dispatcher.shed(now):
-            _answer(seq.request, False)
         busy = sum(visit.ask.sequences for visit in sent)
         limit = None if self._hooked else self._backend.slots
         if limit is None:  # it has at least as many slots as it has streamed at once
             dispatcher.set_slots(max(dispatcher.capacity.slots, sum(v.events > 0 for v in sent)))
         free = len(self._visits) if limit is None else max(limit - busy, 0)
-        if self.holding or free < len(self._waiting):
-            dispatcher.keep_planning(now)
-        chosen = dispatcher.decide(now).chunks
-        waiting = [t for t in (chosen if self.holding else dispatcher.order()) if not t.resident]
-        for seq in waiting[:free]:
-            self._admit(seq.request, now)
+        if self.holding or self._sheds or free < len(self._waiting):
+            chosen = self._choose(free, now)
+        else:
+            chosen = list(self._waiting)
+        for visit in chosen:
+            self._admit(visit, now)
         if self._waiting:
             self._timer = asyncio.get_running_loop().call_later(TICK_SECONDS, self._pump)
+
+    def _choose(self, free: int, now: float) -> list[Visit]:
+        dispatcher = self.dispatcher
+        self._flight.take_stock(now, self.holding)
+        for seq in dispatcher.shed(now):
+            _answer(seq.request, False)
+        if self.holding or free < len(self._waiting):
+            dispatcher.keep_planning(now)
+        chunks = dispatcher.decide(now).chunks
+        order = chunks if self.holding else dispatcher.order()
+        return [seq.request for seq in order if not seq.resident][:free]
 
     def _admit(self, visit: Visit, now: float) -> None:
         seq, visit.seq.resident = visit.seq, True
