@@ -9,6 +9,7 @@ from functools import cache
 
 import numpy as np
 import torch
+from gpusa_kernels import cpu
 from gpusa_kernels.cpu.warm import adapt
 from gpusa_kernels.problem import Problem
 
@@ -19,7 +20,7 @@ from gpusa.instance import Instance
 from gpusa.latency import DEFAULT_PRESET, LatencyModel
 from gpusa.plan import Plan, from_numbers, make_plan
 from gpusa.queue import Queue
-from gpusa.search import backends, costs, crossover, fleet, pairs
+from gpusa.search import backends, costs, crossover, fleet
 from gpusa.search.effort import check_effort, effort_left
 from gpusa.search.solve import search
 from gpusa.search.warming import prepare
@@ -28,7 +29,7 @@ from gpusa.settings import Settings
 WARM_SHARE = 0.7  # of a queue that the last plan must have held, for the search to build on it
 # Of the arrivals' own batches. Free seats leave with the batches that are served, and a search
 # seldom makes more, so a plan would run out of the small batches that tight TPOTs need.
-NEW_FILL = pairs.FILLS[0]
+NEW_FILL = 0.55
 SPREAD = 32  # integer ids in a range of up to so many times their count are matched by a table
 
 
@@ -108,6 +109,7 @@ class Annealer:
                 self._weight,
                 NEW_FILL,
             )
+            cpu.carry_batches(problem, adapted[None, 1:])
             starts = np.concatenate((adapted, starts))
             warm = adapted[None] if (previous >= 0).mean() >= WARM_SHARE else None
         batch = search(problem, starts[None], effort, backend, self._settings, seed, warm)[0]

@@ -14,6 +14,9 @@ FEW_JOBS, LEAST_EACH, LEAST_MOVES = 128, 100, 2400
 # Pairs get this share of the time, or all of it if there are fewer rounds than FEW_ROUNDS.
 PAIRS_SHARE, FEW_ROUNDS = 0.7, 60
 MOST_HORIZONS = 4  # before pairs, which soon make up for a worse start
+# With few rounds, a fresh start costs a warm search many of them and seldom wins. One is built for
+# one seed in so many, and an `Annealer` takes the next seed each time, so no plan falls far behind.
+FRESH_EVERY = 4
 
 
 def uses_pairs(sizes: Sizes) -> bool:
@@ -36,13 +39,15 @@ def search(
     if wanted.beam or rounds < pairs.LEAST_ROUNDS or not uses_pairs(sizes):
         return chains.one_chain(problem, wanted.add_to(starts, problem, 0.0), effort, least, seed)
 
-    starts = wanted._replace(horizons=min(wanted.horizons, MOST_HORIZONS)).add_to(
-        starts, problem, 0.0
-    )
+    if not warm or rounds >= FEW_ROUNDS or seed % FRESH_EVERY == 0:
+        wanted = wanted._replace(horizons=min(wanted.horizons, MOST_HORIZONS))
+        starts = wanted.add_to(starts, problem, 0.0)
     first = effort if rounds < FEW_ROUNDS else effort.split(PAIRS_SHARE)[0]
     heat = (pairs.warm_heat if warm else pairs.first_heat)(PAIRS_SHARE * rounds)
     sweep = Sweep(0, first.deadline, heat, 0.0, seed % 2**31)
     found = cpu.improve_by_pairs(problem, starts, sizes.max_batch, sweep)
+    if pairs.resequenced(sizes):
+        cpu.carry_batches(problem, found[:, 1:])
     if first is effort:
         return cpu.rank(problem, found, 1)[0][:, 0]
     return chains.one_chain(problem, found, effort, least, seed)

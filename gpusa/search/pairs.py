@@ -60,6 +60,11 @@ def serve(sizes: Sizes, least_batches: int = BATCHES[0]) -> bool:
     return low <= sizes.max_batch <= high and sizes.jobs >= least_batches * sizes.max_batch
 
 
+def resequenced(sizes: Sizes) -> bool:
+    """Whether their results get a pass that carries batches. Short queues leave that to moves."""
+    return sizes.jobs > BEAM_JOBS
+
+
 def share(sizes: Sizes, effort: Effort, backend: Backend) -> float:
     """Of the effort; the rest goes to single moves."""
     if not serve(sizes):
@@ -109,7 +114,10 @@ def search(
         shape = Shape(SWEEPS, min(settings.temperatures or 1, count))
     effort = effort if effort.deadline else Effort(0.0, int(rounds / each))
     found = anneal(backend.send(problem), chains, effort, backend, shape, seed)
-    return from_seats(backend.fetch(found), sizes.jobs)
+    plans = from_seats(backend.fetch(found), sizes.jobs)
+    if backend.name == "cpu" and resequenced(sizes):
+        cpu.carry_batches(problem, plans)
+    return plans
 
 
 def anneal(

@@ -50,6 +50,7 @@ def parts(sizes: Sizes | None = None) -> list[Part]:
         _cuts: windows,
         _horizons: True,
         _rebuilding: rebuilds,
+        _sequencing: brief.uses_pairs(sizes) and pairs.resequenced(sizes),
         _uneven: bool(starts.uneven(sizes, 0.0)),
         _scores: True,
         _tables: True,
@@ -119,6 +120,10 @@ def _pairs(backend: Backend) -> None:
 def _adapting(_: Backend) -> None:
     problem, plans = _tiny()
     adapt(problem.jobs.numpy()[0], plans[0, 0].astype(np.int64), np.full(2, 2), 2, 1.0, 1.0)
+
+
+def _sequencing(_: Backend) -> None:
+    cpu.carry_batches(*_tiny())
 
 
 def _rebuilding(backend: Backend) -> None:

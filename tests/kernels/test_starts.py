@@ -126,9 +126,16 @@ def adapted(model, previous, max_batch, output_len=None, dealt=False, sizes=None
 def test_arrivals_leave_room_in_their_batches_only_where_a_tpot_needs_small_ones(model):
     previous, tight = [0] * 4 + [-1] * 12, model.decode_ms(3.5, 100, 60) / 60
     for tpots, sizes in ((None, [4] * 4), ([None] * 15 + [tight], [4, 3, 3, 3, 3])):
-        for dealt in (False, True):
-            plan = adapted(model, previous, 4, None, dealt, fill=0.75, slo_tpot_ms=tpots)
-            assert np.bincount(plan).tolist() == sizes
+        plan = adapted(model, previous, 4, fill=0.75, slo_tpot_ms=tpots)
+        assert np.bincount(plan).tolist() == sizes
+
+
+@pytest.mark.parametrize("ttft_ms, sizes", [(None, [1, 3, 4, 4, 4]), (1, [4] * 4)])
+def test_dealing_keeps_a_small_batch_only_for_a_job_that_is_on_time(model, ttft_ms, sizes):
+    tight = model.decode_ms(3.5, 100, 60) / 60
+    slos = {"slo_tpot_ms": [None] * 15 + [tight], "slo_ttft_ms": [None] * 15 + [ttft_ms]}
+    plan = adapted(model, [0] * 4 + [-1] * 12, 4, dealt=True, fill=0.75, **slos)
+    assert sorted(np.bincount(plan)) == sizes and plan.count(plan[15]) == (4 if ttft_ms else 3)
 
 
 def test_arrivals_fill_seats_before_opening_batches(model):

@@ -23,6 +23,7 @@ from gpusa_kernels.cpu.rebuilding import callees, rebuild_rows
 from gpusa_kernels.cpu.rollouts import play_all
 from gpusa_kernels.cpu.scoring import rank_plans, score_rows
 from gpusa_kernels.cpu.seats import from_seats, to_seats
+from gpusa_kernels.cpu.sequencing import resequence
 from gpusa_kernels.cpu.stepping import anneal_rows
 from gpusa_kernels.cpu.threads import CORES, spread
 from gpusa_kernels.engine import RESULTS, Candidates, Futures
@@ -98,7 +99,14 @@ def rebuild(problem: Problem, batch: Array, tries: int, sweep: Sweep) -> None:
     """Improve the plans `batch` [P, C, N] in place, by `tries` tries of ruin and recreate."""
     arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, batch
     lanes = _lanes(sweep, batch[..., 0].size, tries * batch.shape[2] // JOBS_A_MOVE)
-    spread(rebuild_rows, lanes, *arrays, tries, tuple(sweep), callees() if tries else (0, 0))
+    spread(rebuild_rows, lanes, *arrays, tries, tuple(sweep), callees() if tries else (0, 0, 0))
+
+
+def carry_batches(problem: Problem, batch: Array) -> None:
+    """Improve the order of the batches of each plan in `batch` [P, C, N], in place."""
+    for jobs, terms, plans in zip(problem.jobs.numpy(), problem.terms.numpy(), batch, strict=True):
+        for plan in plans:
+            resequence(jobs, terms, problem.weight, plan)
 
 
 def _lanes(sweep: Sweep, rows: int, moves_a_step: int) -> int:

@@ -15,17 +15,19 @@ from gpusa_kernels.cpu.jit import Array, allocating, compiled, mix, monotonic, s
 from gpusa_kernels.cpu.pairs import repartition_rows, workspace
 from gpusa_kernels.cpu.scoring import energy, score_plan
 from gpusa_kernels.cpu.seats import from_seats, to_seats
+from gpusa_kernels.cpu.sequencing import resequence
 from gpusa_kernels.cpu.warm import adapt
 from gpusa_kernels.problem import COUNT, JOB_COLUMNS, MAX_BATCH, TERM_COLUMNS
 
 MOST_RUINED = 3  # batches, in one try
 
 _adapt, _repartition = caller(numba.int32[:, ::1]), caller(numba.int64)
+_resequence = caller(numba.int64)
 
 
 @cache
-def callees() -> tuple[int, int]:
-    """The addresses of `adapt` and `repartition_rows`, as `rebuild_rows` calls them."""
+def callees() -> tuple[int, int, int]:
+    """The addresses of `adapt`, `repartition_rows` and `resequence`, for `rebuild_rows`."""
     jobs, terms, rows = (
         np.ones((1, 1, JOB_COLUMNS)),
         np.ones((1, TERM_COLUMNS)),
@@ -36,6 +38,7 @@ def callees() -> tuple[int, int]:
     return (
         address_of(adapt, jobs[0], rows, rows, 1, 1.0, 1.0),
         address_of(repartition_rows, 0, 1, jobs, terms, 1.0, *chains, sweep, space),
+        address_of(resequence, jobs[0], terms[0], 1.0, chains[0][0, 0, 0]),
     )
 
 
@@ -49,7 +52,7 @@ def rebuild_rows(
     batch: Array,
     tries: int,
     fields: tuple[int, float, float, float, int],
-    kernels: tuple[int, int],
+    kernels: tuple[int, int, int],
 ) -> int:
     """Improve this lane's share of `batch` [P, C, N] in place, in `tries` tries for each plan.
     They share the sweep's time, or each has its rounds, and each cools as it does. `kernels` are
@@ -79,11 +82,13 @@ def rebuild_rows(
             sweep, space = (rounds, until, begin, end, word), workspace(1, seats.shape[2])
             chains = own_jobs, own_terms, weight, seats, scores, heat
             _repartition(kernels[1], (0, 1, *chains, sweep, space))
-            found = energy(scores[0, 0, 0], scores[0, 0, 1], weight)
-            if found < lowest:
-                lowest, better = found, from_seats(seats, len(plan))
+            found = from_seats(seats, len(plan))[0, 0]
+            _resequence(kernels[2], (jobs[p], terms[p], weight, found))
+            met, total = score_plan(jobs[p], terms[p], found)
+            if energy(met, total, weight) < lowest:
+                lowest = energy(met, total, weight)
                 for i in range(count):
-                    plan[i] = better[0, 0, i]
+                    plan[i] = found[i]
     return 0
 
 

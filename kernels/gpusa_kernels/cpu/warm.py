@@ -3,10 +3,11 @@
 import numpy as np
 
 from gpusa_kernels.cpu.dealing import deal
-from gpusa_kernels.cpu.jit import Array, compiled, inlined
+from gpusa_kernels.cpu.jit import Array, allocating, compiled, inlined
 from gpusa_kernels.cpu.scoring import cost, latest
 from gpusa_kernels.problem import FOREVER, MAX_SIZE
 
+KEEP = 3  # small batches are hard to make, so a TPOT that one saves counts as so many met jobs
 CHOICES = 48  # batches with a free seat that an arrival looks at, the nearest in cost
 # Rows of a table of the old batches. LIMIT is the size up to which the members keep their TPOTs,
 # and PRICE what a seat costs: the wait for it, and its share of the delay to those behind. EACH is
@@ -41,8 +42,31 @@ def adapt(
         for i in range(count):
             if seated[i] >= 0:
                 seats[plans[0, i]] = old[LIMIT, seated[i]]
+        _lift_limits(jobs, plans[0], max_batch, KEEP * worth, seats)
         deal(jobs, plans[0], previous, seats, worth, plans[1])
     return plans
+
+
+@allocating
+def _lift_limits(jobs: Array, plan: Array, max_batch: int, worth: float, seats: Array) -> None:
+    """A batch keeps fewer than `max_batch` seats only if the TPOTs that this saves are worth the
+    delay to the jobs behind it. Otherwise small batches would pile up from round to round."""
+    length, fixed, size = np.zeros(len(seats)), np.zeros(len(seats)), np.zeros(len(seats))
+    start, saved = np.zeros(len(seats) + 1), np.zeros(len(seats))
+    for i in range(len(plan)):
+        k, own = plan[i], cost(jobs, i, seats[plan[i]])
+        fixed[k] = cost(jobs, i, 0.0) if own > length[k] else fixed[k]
+        length[k], size[k] = max(length[k], own), size[k] + 1
+    for k in range(len(seats)):
+        start[k + 1] = start[k] + length[k]
+    for i in range(len(plan)):
+        k = plan[i]
+        saved[k] += (jobs[i, MAX_SIZE] < max_batch) & (start[k] <= latest(jobs, i, seats[k]))
+    behind = float(len(plan))
+    for k in range(len(seats)):
+        behind -= size[k]
+        if worth * saved[k] <= behind * fixed[k] * (1 - seats[k] / max_batch):
+            seats[k] = max_batch
 
 
 @inlined

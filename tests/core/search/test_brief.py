@@ -4,7 +4,7 @@ import oracle
 import pytest
 from gpusa_kernels import cpu
 
-from gpusa import baselines, schedule
+from gpusa import Annealer, Queue, baselines, schedule
 from gpusa.search import brief, chains, pairs, solve, synthetic
 
 
@@ -33,6 +33,16 @@ def test_pairs_improve_on_the_starts_with_moves_after_them_or_not(
     assert len(paired) == 1 and plan.batch_sizes.max() <= 32
     assert plan.g == pytest.approx(oracle.g(queue, model, plan.batches()))
     assert plan.g > 1.02 * start.g
+
+
+def test_a_hurried_warm_search_builds_fresh_starts_only_now_and_then(model, paired, monkeypatch):
+    monkeypatch.setattr(brief, "FEW_ROUNDS", 1e9)
+    annealer = Annealer(model, 32)
+    queue = Queue(**synthetic.queue(1024, 32)._columns._asdict(), ids=range(1024))
+    for _ in range(1 + brief.FRESH_EVERY):
+        annealer.schedule(queue, budget_ms=200)
+    *usual, fresh = (shape[1] for shape in paired[1:])
+    assert usual == [fresh - brief.MOST_HORIZONS] * (brief.FRESH_EVERY - 1)
 
 
 def test_each_instance_of_a_fleet_gets_its_pairs(model, paired):
