@@ -18,18 +18,24 @@ from gpusa.search.costs import Sizes
 
 
 def load(
-    name: str, device: str | None, count: int, several: bool = False, max_batch: int | None = None
+    name: str,
+    device: str | None,
+    count: int,
+    several: bool = False,
+    max_batch: int | None = None,
+    seconds: float | None = None,
 ) -> backends.Backend:
-    """The backend for `count` requests. With `max_batch`, it is ready for one such queue only."""
+    """The backend for `count` requests. With `max_batch`, it is ready for one such queue only,
+    and with `seconds` too, only for that budget and the default settings."""
     where, home = None if device is None else backends.find_device(device), torch.device("cpu")
     on_cpu = backends.choose(name, where, home) == backends.CPU
     sizes = Sizes(1, count, max_batch) if max_batch and on_cpu and not several else None
     with compiling():
         if on_cpu or name == "auto":  # which races a GPU against the CPU
-            _share(warming.parts(sizes))
+            _share(warming.parts(sizes, seconds))
         if sizes is None:
             return ready(name, where, home, count, several)
-        warming.run(warming.parts(sizes), backends.CPU)
+        warming.run(warming.parts(sizes, seconds), backends.CPU)
         return backends.CPU
 
 

@@ -36,7 +36,9 @@ def run(options: argparse.Namespace) -> None:
         keywords |= {"instances": instances, "assign": options.assign}
     annealer = Annealer(model, max_batch, chains=options.chains, **keywords)
     max_batch = costs.batch_limit(max_batch, len(queue))
-    backend = kernels.load(options.backend, options.device, len(queue), count > 1, max_batch)
+    seconds = None if options.chains or keywords.get("settings") else effort[0]
+    sizes = len(queue), count > 1, max_batch, seconds
+    backend = kernels.load(options.backend, options.device, *sizes)
 
     began = time.monotonic()
     plan = annealer._search(queue, max_batch, backend, *effort)

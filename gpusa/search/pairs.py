@@ -65,13 +65,18 @@ def resequenced(sizes: Sizes) -> bool:
     return sizes.jobs > BEAM_JOBS
 
 
+def usual_share(sizes: Sizes) -> float:
+    """The least on the CPU, given time for a few rounds."""
+    return float(np.interp(sizes.jobs / sizes.max_batch, BATCHES, SHARES)) * serve(sizes)
+
+
 def share(sizes: Sizes, effort: Effort, backend: Backend) -> float:
     """Of the effort; the rest goes to single moves."""
     if not serve(sizes):
         return 0.0
-    batches, rounds = sizes.jobs / sizes.max_batch, rounds_in(sizes, effort)
+    rounds = rounds_in(sizes, effort)
     hurried = np.interp(rounds, *HURRIED) * (sizes.jobs > BEAM_JOBS)
-    part = float(max(np.interp(batches, BATCHES, SHARES), hurried) if backend.name == "cpu" else 1)
+    part = float(max(usual_share(sizes), hurried) if backend.name == "cpu" else 1)
     return 0.0 if part * rounds < LEAST_ROUNDS else part
 
 

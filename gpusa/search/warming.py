@@ -20,6 +20,7 @@ from gpusa.search.backends import Backend
 from gpusa.search.costs import Sizes
 from gpusa.search.effort import Effort
 from gpusa.search.shape import WINDOW_BATCHES, Shape
+from gpusa.search.solve import SHORT_SECONDS
 
 Part = Callable[[Backend], object]
 
@@ -37,12 +38,14 @@ def run(chosen: list[Part], backend: Backend) -> None:
         cpu.callees()  # not in that part, which may be compiled beside theirs
 
 
-def parts(sizes: Sizes | None = None) -> list[Part]:
-    """All, or those that one cold search of this size on the CPU may use. The slowest come first,
-    but for the annealing kernel's, which is last."""
+def parts(sizes: Sizes | None = None, seconds: float | None = None) -> list[Part]:
+    """All, or those that one cold search of this size on the CPU may use; with `seconds`, in that
+    budget and with no settings. The slowest come first, but the annealing kernel's is last."""
     every = sizes is None
     _, jobs, max_batch = sizes = sizes or Sizes(1, 1, 1)
-    rebuilds, windows = every or rebuilding.serves(sizes), every or jobs > WINDOW_BATCHES
+    one_chain = seconds is not None and (1 - pairs.usual_share(sizes)) * seconds < SHORT_SECONDS
+    rebuilds = every or rebuilding.serves(sizes)
+    windows = every or (jobs > WINDOW_BATCHES and not one_chain)
     used: dict[Part, bool] = {
         _pairs: brief.uses_pairs(sizes),
         _adapting: rebuilds,

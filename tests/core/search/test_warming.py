@@ -7,7 +7,10 @@ import gpusa
 from gpusa.search import backends, synthetic, warming
 from gpusa.search.costs import Sizes
 
-KERNELS = "anneal", "split", "repartition", "rebuild", "beam", "greedily", "by_horizons", "unevenly"
+KERNELS = (
+    *("anneal", "split", "repartition", "carry_batches", "rebuild"),
+    *("beam", "greedily", "by_horizons", "unevenly"),
+)
 
 
 @pytest.fixture
@@ -25,8 +28,8 @@ def called(monkeypatch):
     return names
 
 
-def warmed(sizes, called):
-    for part in warming.parts(sizes):
+def warmed(sizes, called, seconds=None):
+    for part in warming.parts(sizes, seconds):
         part(backends.CPU)
     names = called.copy()
     called.clear()
@@ -40,6 +43,17 @@ def test_a_search_uses_only_what_was_compiled_for_its_size(model, called, count,
     for effort in ({"steps": 100}, {"steps": 300_000}, {"budget_ms": 1.5}, {"budget_ms": 10}):
         gpusa.schedule(synthetic.queue(count, max_batch), model, max_batch, **effort)
     assert called and called <= ready
+
+
+@pytest.mark.parametrize(
+    "max_batch, budget_ms, windows", [(4, 50, False), (4, 400, True), (1, 50, True), (1, 5, False)]
+)
+def test_windows_are_compiled_only_for_a_budget_that_reaches_them(
+    model, called, max_batch, budget_ms, windows
+):
+    ready = warmed(Sizes(1, 2048, max_batch), called, budget_ms / 1000)
+    gpusa.schedule(synthetic.queue(2048, max_batch), model, max_batch, budget_ms=budget_ms)
+    assert called <= ready and ("split" in ready) == windows
 
 
 def test_a_server_compiles_everything_and_one_small_queue_does_not(called):
