@@ -10,7 +10,6 @@ from functools import cache
 import numpy as np
 import torch
 from gpusa_kernels import cpu
-from gpusa_kernels.cpu.warm import adapt
 from gpusa_kernels.problem import Problem
 
 from gpusa import checks, latency
@@ -27,9 +26,7 @@ from gpusa.search.warming import prepare
 from gpusa.settings import Settings
 
 WARM_SHARE = 0.7  # of a queue that the last plan must have held, for the search to build on it
-# Of the arrivals' own batches. Free seats leave with the batches that are served, and a search
-# seldom makes more, so a plan would run out of the small batches that tight TPOTs need.
-NEW_FILL = 0.55
+PASSES = 2  # of mending the last plan
 SPREAD = 32  # integer ids in a range of up to so many times their count are matched by a table
 
 
@@ -101,15 +98,7 @@ class Annealer:
         effort = effort_left(began, seconds, moves)  # first: matching ids adds nothing to the end
         warm = None
         if self._last and (previous := _previous(*self._last, queue)) is not None:
-            adapted = adapt(
-                problem.jobs.numpy()[0],
-                previous[rows],
-                np.bincount(self._last[1]),
-                max_batch,
-                self._weight,
-                NEW_FILL,
-            )
-            cpu.carry_batches(problem, adapted[None, 1:])
+            adapted = cpu.mend(problem, previous[rows], PASSES if max_batch > 1 else 0)
             starts = np.concatenate((adapted, starts))
             warm = adapted[None] if (previous >= 0).mean() >= WARM_SHARE else None
         batch = search(problem, starts[None], effort, backend, self._settings, seed, warm)[0]

@@ -49,5 +49,5 @@ def search(
     if pairs.resequenced(sizes):
         cpu.carry_batches(problem, found[:, 1:])
     if first is effort:
-        return cpu.rank(problem, found, 1)[0][:, 0]
+        return cpu.best(problem, found)
     return chains.one_chain(problem, found, effort, least, seed)

@@ -1,4 +1,4 @@
-"""Ruin and recreate, from the best plan that pairs have found. It runs on the CPU."""
+"""Ruin and recreate, from the best plan so far. It runs on the CPU."""
 
 import numpy as np
 from gpusa_kernels import cpu
@@ -19,11 +19,22 @@ BATCHES, SHARES = (24, 64), (0.35, 0.75)
 FIRST_SHARE, FIRST_ROUNDS = 0.55, (200, 1.05 * pairs.FILLING_ROUNDS)
 ROUNDS = 60  # of each try
 TRIES, MOST_SWEEPS = 6, 8  # after a sweep of at least so many tries, all go on from the best plan
+# A warm search with this range of rounds, and time for several cores, is left to it. With fewer,
+# one chain should have them all; with more, a fresh start catches up.
+WARM_ROUNDS = ROUNDS, 1000
 
 
 def serves(sizes: Sizes) -> bool:
     many = sizes.jobs > max(BEAM_JOBS, BATCHES[0] * sizes.max_batch)
     return pairs.serve(sizes) and many and sizes.max_batch > 2
+
+
+def suffices(sizes: Sizes, effort: Effort, backend: Backend, settings: Settings) -> bool:
+    """Whether a warm search needs no pairs before it."""
+    if backend.name != "cpu" or settings.chains or settings.temperatures or not serves(sizes):
+        return False
+    rounds, cores = pairs.rounds_in(sizes, effort), pairs.at_once(sizes, effort, backend)
+    return cores > 1 and WARM_ROUNDS[0] <= rounds < WARM_ROUNDS[1]
 
 
 def share(sizes: Sizes, effort: Effort, backend: Backend) -> float:

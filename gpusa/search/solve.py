@@ -8,12 +8,12 @@ from gpusa.checks import Array
 from gpusa.search import brief, chains, pairs, rebuilding
 from gpusa.search import shape as shapes
 from gpusa.search import starts as builders
+from gpusa.search import warm as warm_searches
 from gpusa.search.backends import Backend
 from gpusa.search.costs import Sizes
-from gpusa.search.effort import CPU_MOVES_A_SECOND, Effort
+from gpusa.search.effort import Effort
 from gpusa.settings import Settings
 
-BUILDING = 0.8  # the share of a budget after which starts are cut short
 # In less time than these, threads and windows would cost the CPU more than they earn: in general,
 # where a beam search builds the starts, and for each job.
 SHORT_SECONDS, SHORT_WITH_BEAM, SHORT_EACH = 6e-3, 3e-3, 6e-7
@@ -36,14 +36,19 @@ def search(
     sizes = Sizes.of(problem)
     short = _is_short(sizes, effort, backend, settings)
     if sizes.jobs < 2 or not (effort.seconds() or short):
-        return _best(problem, starts)
+        return cpu.best(problem, starts)
+
+    if warm is not None and rebuilding.suffices(sizes, effort, backend, settings):
+        return warm_searches.by_rebuilding(problem, starts, effort, backend, settings, seed)
 
     one_core = short and effort.seconds() < pairs.LANE_SECONDS  # even for pairs
     share = 0.0 if one_core else pairs.share(sizes, effort, backend)
     if short and not share:
         return brief.search(problem, sizes, starts, warm is not None, effort, seed)
+    if warm is not None and not share:
+        return warm_searches.by_moves(problem, starts, effort, backend, settings, seed)
     wanted = _starts(sizes, effort, share, short)
-    starts = wanted.add_to(starts, problem, 0.0 if short else effort.split(BUILDING)[0].deadline)
+    starts = wanted.add_to(starts, problem, 0.0 if short else builders.deadline(effort))
     if share:
         first, effort = effort.split(share)
         if later := rebuilding.share(sizes, first, backend):
@@ -54,15 +59,11 @@ def search(
             found = rebuilding.search(problem, starts, second, backend, settings, seed)
             starts = np.concatenate((starts, found), 1)
     if share == 1:
-        return _best(problem, starts)
+        return cpu.best(problem, starts)
     if short or _is_short(sizes, effort, backend, settings):
         return chains.one_chain(problem, starts, effort, brief.least_moves(sizes), seed)
     shape = shapes.choose(backend, settings, sizes, effort)
-    return _best(problem, chains.search(problem, starts, effort, backend, shape, seed))
-
-
-def _best(problem: Problem, plans: Array) -> Array:
-    return cpu.rank(problem, plans, 1)[0][:, 0]
+    return cpu.best(problem, chains.search(problem, starts, effort, backend, shape, seed))
 
 
 def _is_short(sizes: Sizes, effort: Effort, backend: Backend, settings: Settings) -> bool:
@@ -86,8 +87,4 @@ def _starts(sizes: Sizes, effort: Effort, pairs_share: float, short: bool) -> bu
         return builders.Starts(horizons, uneven=builders.uneven(sizes, seconds))
     if short:
         return builders.for_one_chain(sizes, seconds)
-    if effort.deadline:
-        return builders.for_chains(
-            sizes, seconds, 2 * seconds * CPU_MOVES_A_SECOND / sizes.problems
-        )
-    return builders.for_chains(sizes, 4 * seconds + cpu.LANE_SECONDS, 4 * effort.steps, cores=2)
+    return builders.for_chains(sizes, effort)

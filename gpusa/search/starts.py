@@ -11,7 +11,9 @@ from gpusa_kernels.problem import Problem
 
 from gpusa.checks import Array
 from gpusa.search.costs import Sizes
+from gpusa.search.effort import CPU_MOVES_A_SECOND, Effort
 
+BUILDING = 0.8  # the most of a budget that they take
 # Each builder's time for one job of one start, and its share of the effort.
 HORIZON_SECONDS, HORIZON_SHARE = 1e-7, 0.2
 GREEDY_SECONDS, GREEDY_SHARE = 1.4e-6, 0.04  # horizons serve if one start would take more
@@ -56,8 +58,17 @@ class Starts(NamedTuple):
         return np.concatenate(plans, 1)
 
 
-def for_chains(sizes: Sizes, seconds: float, moves: float, cores: int = CORES) -> Starts:
-    """For a search of this many seconds, in which the first few chains make this many moves."""
+def deadline(effort: Effort) -> float:
+    """After which starts are cut short."""
+    return effort.split(BUILDING)[0].deadline
+
+
+def for_chains(sizes: Sizes, effort: Effort) -> Starts:
+    """Given a count of moves, nothing depends on the machine."""
+    seconds, cores = effort.seconds(), CORES
+    moves = 2 * seconds * CPU_MOVES_A_SECOND / sizes.problems  # of the first few chains
+    if not effort.deadline:
+        seconds, moves, cores = 4 * seconds + cpu.LANE_SECONDS, 4 * effort.steps, 2
     beam = _beam(sizes, seconds - cpu.LANE_SECONDS, cores)
     affordable = GREEDY_SECONDS * sizes.all_jobs <= GREEDY_SHARE * seconds
     if sizes.max_batch > 1 or sizes.jobs > GREEDY_JOBS or not affordable:

@@ -8,7 +8,7 @@ import torch
 from gpusa_kernels import cpu
 from gpusa_kernels import problem as col
 from gpusa_kernels.cpu.seats import from_seats, to_seats
-from gpusa_kernels.cpu.warm import adapt
+from gpusa_kernels.cpu.warm import draft, refit
 from gpusa_kernels.problem import Problem, Sweep
 
 from gpusa.checks import Array
@@ -122,7 +122,9 @@ def _pairs(backend: Backend) -> None:
 
 def _adapting(_: Backend) -> None:
     problem, plans = _tiny()
-    adapt(problem.jobs.numpy()[0], plans[0, 0].astype(np.int64), np.full(2, 2), 2, 1.0, 1.0)
+    jobs, terms = problem.jobs.numpy()[0], problem.terms.numpy()[0]
+    draft(jobs, terms, plans[0, 0])
+    refit(jobs, terms, 1.0, plans[0, 0])
 
 
 def _sequencing(_: Backend) -> None:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from gpusa_kernels import cpu
+from gpusa_kernels.cpu.sequencing import EXACT, SOFT, resequence
 
 from gpusa import Queue
 from gpusa.search import costs, synthetic
@@ -39,3 +40,14 @@ def test_a_longer_batch_goes_first_only_if_that_meets_its_slos(model, slo_ms, pl
     plan = np.array([[[0, 0, 1, 1, 3, 3, 2, 2]]], np.int32)
     cpu.carry_batches(problem_of(queue, model, 2), plan)
     assert plan[0, 0, 6:].tolist() == [place] * 2
+
+
+@pytest.mark.parametrize("how, passes", [(EXACT, False), (SOFT, True)])
+def test_only_a_soft_count_lets_a_short_batch_pass_jobs_that_are_just_on_time(model, how, passes):
+    lengths = np.repeat([1000, 900, 5], 2)
+    first_ms = model.prefill_ms(2, 100) + model.decode_ms(2, 100, 1000)
+    just = first_ms + model.prefill_ms(2, 100) + 1
+    queue = Queue(100, lengths, slo_ttft_ms=np.repeat([200, just, np.inf], 2))
+    problem, plan = problem_of(queue, model, 2), np.repeat(np.arange(3, dtype=np.int32), 2)
+    resequence(problem.jobs.numpy()[0], problem.terms.numpy()[0], 1.0, plan, how)
+    assert (plan[-1] < plan[2]) == passes

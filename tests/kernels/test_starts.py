@@ -5,7 +5,6 @@ import oracle
 import pytest
 import torch
 from gpusa_kernels import cpu
-from gpusa_kernels.cpu.warm import adapt
 from gpusa_kernels.problem import Sweep
 
 from gpusa import Queue
@@ -113,80 +112,3 @@ def test_a_lone_chain_improves_its_start_and_never_loses_it():
     met, total = cpu.score(problem, torch.from_numpy(np.stack((start[0], cool, melted), 1)))
     before, cooled, kept = (met / total)[0]
     assert cooled > 1.02 * before and kept >= before
-
-
-def adapted(model, previous, max_batch, output_len=None, dealt=False, sizes=None, fill=1.0, **slos):
-    """By default, each job costs a little more than the one before, and none has left."""
-    columns = Queue(100, output_len or list(range(50, 50 + len(previous))), **slos)._columns
-    jobs = costs.job_table(columns, model, max_batch)
-    sizes = np.bincount(np.array(previous) + 1)[1:] if sizes is None else np.array(sizes)
-    return adapt(jobs, np.array(previous), sizes, max_batch, 1.0, fill)[-1 if dealt else 0].tolist()
-
-
-def test_arrivals_leave_room_in_their_batches_only_where_a_tpot_needs_small_ones(model):
-    previous, tight = [0] * 4 + [-1] * 12, model.decode_ms(3.5, 100, 60) / 60
-    for tpots, sizes in ((None, [4] * 4), ([None] * 15 + [tight], [4, 3, 3, 3, 3])):
-        plan = adapted(model, previous, 4, fill=0.75, slo_tpot_ms=tpots)
-        assert np.bincount(plan).tolist() == sizes
-
-
-@pytest.mark.parametrize("ttft_ms, sizes", [(None, [1, 3, 4, 4, 4]), (1, [4] * 4)])
-def test_dealing_keeps_a_small_batch_only_for_a_job_that_is_on_time(model, ttft_ms, sizes):
-    tight = model.decode_ms(3.5, 100, 60) / 60
-    slos = {"slo_tpot_ms": [None] * 15 + [tight], "slo_ttft_ms": [None] * 15 + [ttft_ms]}
-    plan = adapted(model, [0] * 4 + [-1] * 12, 4, dealt=True, fill=0.75, **slos)
-    assert sorted(np.bincount(plan)) == sizes and plan.count(plan[15]) == (4 if ttft_ms else 3)
-
-
-def test_arrivals_fill_seats_before_opening_batches(model):
-    assert adapted(model, [-1, 5, -1, 2, 2, -1, -1], 2) == [1, 1, 2, 0, 0, 3, 3]
-
-
-def test_an_arrival_leaves_a_small_batch_its_tpots(model):
-    tight = model.decode_ms(2.5, 100, 60) / 60
-    assert adapted(model, [-1, 0, 0], 4) == [0, 0, 0]
-    assert adapted(model, [-1, 0, 0], 4, slo_tpot_ms=[None, tight, None]) == [1, 0, 0]
-
-
-def test_a_tpot_that_was_missed_takes_no_seats_away_when_others_leave(model):
-    tpots = [None, model.decode_ms(2.5, 100, 60) / 60, None]
-    assert adapted(model, [-1, 0, 0], 4, sizes=[4], slo_tpot_ms=tpots) == [0, 0, 0]
-
-
-def test_dealing_passes_a_gap_along_to_the_job_too_many(model):
-    previous, lengths = [0, 1, 1, 2, 2, -1], [10, 20, 40, 80, 160, 320]
-    assert adapted(model, previous, 2, lengths, sizes=[2, 2, 2]) == [0, 1, 1, 2, 2, 3]
-    assert adapted(model, previous, 2, lengths, True, [2, 2, 2]) == [0, 0, 1, 1, 2, 2]
-
-
-def test_dealing_gives_an_urgent_arrival_the_seat_of_a_job_that_can_wait(model):
-    previous, ttfts = [0, 0, -1, 1, 1, 2], [None, None, 200, None, None, None]
-    assert adapted(model, previous, 2, sizes=[2, 2, 2], slo_ttft_ms=ttfts)[2] == 2
-    assert adapted(model, previous, 2, None, True, [2, 2, 2], slo_ttft_ms=ttfts)[2] == 0
-
-
-def test_a_long_arrival_goes_behind_short_batches_that_follow_an_urgent_long_one(model):
-    lengths = [10, 10, 900, 1000, 1000]
-    assert adapted(model, [1, 1, -1, 0, 0], 2, lengths) == [1, 1, 2, 0, 0]
-
-
-def test_an_urgent_arrival_takes_an_early_seat(model):
-    lengths, previous = [10, 20, 20, 20, 20, 20, 30], [-1, 1, 1, 2, 2, 3, 0]
-    assert adapted(model, previous, 2, lengths)[0] == 3
-    assert adapted(model, previous, 2, lengths, slo_ttft_ms=[200] + [None] * 6)[0] == 0
-
-
-def test_adapted_plans_are_valid_and_keep_the_old_order(model):
-    rng = np.random.default_rng(0)
-    for _ in range(300):
-        count, max_batch = rng.integers(1, 30), rng.integers(1, 5)
-        previous = rng.permutation(2 * count)[:count] // max_batch
-        previous[1:][rng.random(count - 1) < 0.4] = -1
-        plan, old = np.array(adapted(model, previous, int(max_batch))), previous >= 0
-        assert_valid(plan, max_batch)
-        tpots = model.decode_ms(rng.integers(1, 6, count), 100, 60) / 60
-        slos = {"slo_tpot_ms": tpots, "slo_ttft_ms": rng.uniform(1, 9000, count)}
-        assert_valid(adapted(model, previous, int(max_batch), dealt=True, **slos), max_batch)
-        assert np.array_equal(
-            *(np.unique(p[old], return_inverse=True)[1] for p in (plan, previous))
-        )

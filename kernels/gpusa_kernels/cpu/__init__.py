@@ -23,9 +23,10 @@ from gpusa_kernels.cpu.rebuilding import callees, rebuild_rows
 from gpusa_kernels.cpu.rollouts import play_all
 from gpusa_kernels.cpu.scoring import rank_plans, score_rows
 from gpusa_kernels.cpu.seats import from_seats, to_seats
-from gpusa_kernels.cpu.sequencing import resequence
+from gpusa_kernels.cpu.sequencing import EXACT, SOFT, resequence
 from gpusa_kernels.cpu.stepping import anneal_rows
 from gpusa_kernels.cpu.threads import CORES, spread
+from gpusa_kernels.cpu.warm import draft, refit
 from gpusa_kernels.engine import RESULTS, Candidates, Futures
 from gpusa_kernels.problem import Problem, Sweep
 
@@ -99,14 +100,28 @@ def rebuild(problem: Problem, batch: Array, tries: int, sweep: Sweep) -> None:
     """Improve the plans `batch` [P, C, N] in place, by `tries` tries of ruin and recreate."""
     arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, batch
     lanes = _lanes(sweep, batch[..., 0].size, tries * batch.shape[2] // JOBS_A_MOVE)
-    spread(rebuild_rows, lanes, *arrays, tries, tuple(sweep), callees() if tries else (0, 0, 0))
+    spread(rebuild_rows, lanes, *arrays, tries, tuple(sweep), callees() if tries else (0,) * 4)
 
 
 def carry_batches(problem: Problem, batch: Array) -> None:
     """Improve the order of the batches of each plan in `batch` [P, C, N], in place."""
     for jobs, terms, plans in zip(problem.jobs.numpy(), problem.terms.numpy(), batch, strict=True):
         for plan in plans:
-            resequence(jobs, terms, problem.weight, plan)
+            resequence(jobs, terms, problem.weight, plan, EXACT)
+
+
+def mend(problem: Problem, previous: Array, passes: int) -> Array:
+    """Plans [1 + passes, N] for one problem, from each job's batch in an old plan, or -1 for an
+    arrival. The first only adds batches, and each pass carries batches and deals the jobs anew."""
+    arrays = problem.jobs.numpy()[0], problem.terms.numpy()[0]
+    plans = np.empty((1 + passes, len(previous)), np.int32)
+    plans[0] = previous
+    draft(*arrays, plans[0])
+    for k in range(1, 1 + passes):
+        plans[k] = plans[k - 1]
+        resequence(*arrays, problem.weight, plans[k], SOFT)
+        plans[k] = refit(*arrays, problem.weight, plans[k])
+    return plans
 
 
 def _lanes(sweep: Sweep, rows: int, moves_a_step: int) -> int:
@@ -188,6 +203,11 @@ def beam(problem: Problem, outlooks: int, width: int, grain: int, deadline: floa
     lanes = min(groups * outlooks, batch.size // LANE_BEAMS)
     spread(beam_rows, lanes, *arrays, grain, deadline, batch)
     return batch.reshape(groups, -1, count)
+
+
+def best(problem: Problem, batch: Array) -> Array:
+    """[P, N] of `batch` [P, C, N]."""
+    return rank(problem, batch, 1)[0][:, 0]
 
 
 def rank(problem: Problem, batch: Array, keep: int) -> tuple[Array, Array]:

@@ -23,13 +23,12 @@ SEATS, LEFT, OWED, LENGTH, START, BEHIND, PRICE, NUMBER = range(8)
 
 
 @allocating
-def deal(jobs: Array, plan: Array, previous: Array, seats: Array, worth: float, out: Array) -> None:
-    """Fill `out`. `seats` is the most for each batch of `plan`, and `worth` that of a met job.
-    Jobs whose `previous` is negative are new to their batch."""
+def deal(jobs: Array, plan: Array, seats: Array, worth: float, out: Array) -> None:
+    """Fill `out`. `seats` is the most for each batch of `plan`, and `worth` that of a met job."""
     table, opened = np.zeros((len(seats), NUMBER + 1)), np.zeros((2, len(seats)), np.int64)
     _shed_seats(plan, seats, table)
-    _lay_out(jobs, plan, previous, worth, table)
-    _deal(jobs, plan, previous, worth, table, opened[0], opened[1], out)
+    _lay_out(jobs, plan, worth, table)
+    _deal(jobs, plan, worth, table, opened[0], opened[1], out)
 
 
 @inlined
@@ -48,11 +47,11 @@ def _shed_seats(plan: Array, seats: Array, table: Array) -> None:
 
 
 @inlined
-def _lay_out(jobs: Array, plan: Array, previous: Array, worth: float, table: Array) -> None:
+def _lay_out(jobs: Array, plan: Array, worth: float, table: Array) -> None:
     for i in range(len(plan)):
         k = plan[i]
         table[k, LENGTH] = max(table[k, LENGTH], cost(jobs, i, table[k, SEATS]))
-        table[k, OWED] += previous[i] >= 0
+        table[k, OWED] += 1
     now, behind, number = 0.0, float(len(plan)), 0
     for k in range(len(table)):
         table[k, LEFT], table[k, NUMBER] = table[k, SEATS], number
@@ -65,22 +64,15 @@ def _lay_out(jobs: Array, plan: Array, previous: Array, worth: float, table: Arr
 
 @inlined
 def _deal(
-    jobs: Array,
-    plan: Array,
-    previous: Array,
-    worth: float,
-    table: Array,
-    seen: Array,
-    free: Array,
-    out: Array,
+    jobs: Array, plan: Array, worth: float, table: Array, seen: Array, free: Array, out: Array
 ) -> None:
     """`free` lists the batches with free seats whose costliest jobs the scout has passed."""
     count, scout, size = 0, len(plan) - 1, 0.0
     for k in range(len(table)):
         size = max(size, table[k, SEATS])
     for i in range(len(plan) - 1, -1, -1):
-        own, reach = plan[i] if previous[i] >= 0 else -1, REACH * cost(jobs, i, size)
-        table[plan[i], OWED] -= own >= 0
+        own, reach = plan[i], REACH * cost(jobs, i, size)
+        table[own, OWED] -= 1
         while scout >= 0 and count < MOST_OPEN:
             if count >= LEAST_OPEN and cost(jobs, scout, size) < reach:
                 break

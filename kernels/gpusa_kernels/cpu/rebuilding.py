@@ -15,30 +15,26 @@ from gpusa_kernels.cpu.jit import Array, allocating, compiled, mix, monotonic, s
 from gpusa_kernels.cpu.pairs import repartition_rows, workspace
 from gpusa_kernels.cpu.scoring import energy, score_plan
 from gpusa_kernels.cpu.seats import from_seats, to_seats
-from gpusa_kernels.cpu.sequencing import resequence
-from gpusa_kernels.cpu.warm import adapt
+from gpusa_kernels.cpu.sequencing import EXACT, SOFT, resequence
+from gpusa_kernels.cpu.warm import draft, refit
 from gpusa_kernels.problem import COUNT, JOB_COLUMNS, MAX_BATCH, TERM_COLUMNS
 
 MOST_RUINED = 3  # batches, in one try
 
-_adapt, _repartition = caller(numba.int32[:, ::1]), caller(numba.int64)
-_resequence = caller(numba.int64)
+_count, _plan = caller(numba.int64), caller(numba.int32[::1])  # by what a kernel returns
 
 
 @cache
-def callees() -> tuple[int, int, int]:
-    """The addresses of `adapt`, `repartition_rows` and `resequence`, for `rebuild_rows`."""
-    jobs, terms, rows = (
-        np.ones((1, 1, JOB_COLUMNS)),
-        np.ones((1, TERM_COLUMNS)),
-        np.ones(1, np.int64),
-    )
+def callees() -> tuple[int, ...]:
+    """The addresses of the kernels that `rebuild_rows` calls."""
+    jobs, terms = np.ones((1, 1, JOB_COLUMNS)), np.ones((1, TERM_COLUMNS))
     chains = np.ones((1, 1, 1, 1), np.int32), np.ones((1, 1, 2)), np.ones((1, 1))
-    sweep, space = (0, 0.0, 0.0, 0.0, 0), workspace(1, 1)
+    sweep, space, plan = (0, 0.0, 0.0, 0.0, 0), workspace(1, 1), np.ones(1, np.int32)
     return (
-        address_of(adapt, jobs[0], rows, rows, 1, 1.0, 1.0),
+        address_of(draft, jobs[0], terms[0], plan),
+        address_of(resequence, jobs[0], terms[0], 1.0, plan, EXACT),
+        address_of(refit, jobs[0], terms[0], 1.0, plan),
         address_of(repartition_rows, 0, 1, jobs, terms, 1.0, *chains, sweep, space),
-        address_of(resequence, jobs[0], terms[0], 1.0, chains[0][0, 0, 0]),
     )
 
 
@@ -52,14 +48,15 @@ def rebuild_rows(
     batch: Array,
     tries: int,
     fields: tuple[int, float, float, float, int],
-    kernels: tuple[int, int, int],
+    kernels: tuple[int, ...],
 ) -> int:
     """Improve this lane's share of `batch` [P, C, N] in place, in `tries` tries for each plan.
     They share the sweep's time, or each has its rounds, and each cools as it does. `kernels` are
     the `callees`."""
     rounds, deadline, begin, end, seed = fields
     rows, heat, scores = batch.shape[0] * batch.shape[1], np.empty((1, 1)), np.empty((1, 1, 2))
-    trial, previous = np.empty((1, 1, batch.shape[2]), np.int32), np.empty(batch.shape[2], np.int64)
+    at_draft, at_resequence, at_refit, at_pairs = kernels
+    trial = np.zeros(batch.shape[2], np.int32)
     left, heat[0, 0] = tries * len(range(lane, rows, lanes)), 1.0
     for row in range(lane, rows, lanes):
         p, c = divmod(row, batch.shape[1])
@@ -71,19 +68,17 @@ def rebuild_rows(
             if deadline and now >= deadline:
                 return 0
             until, left = now + (deadline - now) / left if deadline else 0.0, left - 1
-            sizes = _ruin(plan[:count], word, previous)
-            dealt = _adapt(
-                kernels[0], (jobs[p][:count], previous[:count], sizes, most, weight, 1.0)
-            )[-1]
-            for i in range(count):
-                trial[0, 0, i] = dealt[i]
+            _ruin(plan[:count], word, trial)
+            _count(at_draft, (jobs[p], terms[p], trial))
+            _count(at_resequence, (jobs[p], terms[p], weight, trial, SOFT))
+            dealt = _plan(at_refit, (jobs[p], terms[p], weight, trial))
             own_jobs, own_terms = jobs[p : p + 1], terms[p : p + 1]
-            seats = to_seats(trial, own_terms, most + 1)
+            seats = to_seats(dealt[None, None], own_terms, most + 1)
             sweep, space = (rounds, until, begin, end, word), workspace(1, seats.shape[2])
             chains = own_jobs, own_terms, weight, seats, scores, heat
-            _repartition(kernels[1], (0, 1, *chains, sweep, space))
+            _count(at_pairs, (0, 1, *chains, sweep, space))
             found = from_seats(seats, len(plan))[0, 0]
-            _resequence(kernels[2], (jobs[p], terms[p], weight, found))
+            _count(at_resequence, (jobs[p], terms[p], weight, found, EXACT))
             met, total = score_plan(jobs[p], terms[p], found)
             if energy(met, total, weight) < lowest:
                 lowest = energy(met, total, weight)
@@ -93,15 +88,13 @@ def rebuild_rows(
 
 
 @allocating
-def _ruin(plan: Array, word: int, previous: Array) -> Array:
-    """Fill `previous` as `adapt` takes it, with a few batches as arrivals. Returns the sizes."""
+def _ruin(plan: Array, word: int, trial: Array) -> None:
+    """Copy `plan` to `trial`, with the jobs of a few batches as arrivals."""
     batches = 0
     for k in plan:
         batches = max(batches, k + 1)
-    sizes, broken = np.zeros(batches, np.int64), np.zeros(batches, np.int64)
+    broken = np.zeros(batches, np.int64)
     for draw in range(word % (MOST_RUINED + 1)):
         broken[mix(word + 1 + draw) % batches] = 1
     for i in range(len(plan)):
-        sizes[plan[i]] += 1
-        previous[i] = -1 if broken[plan[i]] else plan[i]
-    return sizes
+        trial[i] = -1 if broken[plan[i]] else plan[i]

@@ -1,0 +1,44 @@
+"""Searches that go on from the last round's plan. Each returns its best [P, N], and is never worse
+than any of `starts` [P, S, N], which hold that plan mended."""
+
+import numpy as np
+from gpusa_kernels import cpu
+from gpusa_kernels.problem import Problem
+
+from gpusa.checks import Array
+from gpusa.search import brief, chains, rebuilding
+from gpusa.search import shape as shapes
+from gpusa.search import starts as builders
+from gpusa.search.backends import Backend
+from gpusa.search.costs import Sizes
+from gpusa.search.effort import Effort
+from gpusa.settings import Settings
+
+REBUILDING = 0.9  # of the effort; the rest goes to single moves
+FRESH = 0.5  # fresh starts are those of a cold search with this share of the effort
+
+
+def by_rebuilding(
+    problem: Problem, starts: Array, effort: Effort, backend: Backend, settings: Settings, seed: int
+) -> Array:
+    if seed % brief.FRESH_EVERY == 0:
+        starts = builders.Starts(brief.MOST_HORIZONS).add_to(starts, problem, 0.0)
+    first, effort = effort.split(REBUILDING)
+    found = rebuilding.search(problem, starts, first, backend, settings, seed)
+    return chains.one_chain(problem, found, effort, 0, seed)
+
+
+def by_moves(
+    problem: Problem, starts: Array, effort: Effort, backend: Backend, settings: Settings, seed: int
+) -> Array:
+    """Some chains go on from the best of `starts` even if fresh ones are better: they are much
+    alike, and a mended plan has its flaws where moves soon find them."""
+    sizes = Sizes.of(problem)
+    wanted = builders.for_chains(sizes, effort.split(FRESH)[0])
+    fresh = wanted.add_to(starts[:, :0], problem, builders.deadline(effort))
+    shape = shapes.choose(backend, settings, sizes, effort)
+    others = max(min(shape.chains, chains.STARTS) - 1, 1)
+    starts = np.concatenate(
+        (cpu.rank(problem, starts, 1)[0], cpu.rank(problem, fresh, others)[0]), 1
+    )
+    return cpu.best(problem, chains.search(problem, starts, effort, backend, shape, seed))
