@@ -1,5 +1,7 @@
 """Ruin and recreate, from the best plan so far. It runs on the CPU."""
 
+from typing import NamedTuple
+
 import numpy as np
 from gpusa_kernels import cpu
 from gpusa_kernels.problem import Problem
@@ -17,24 +19,20 @@ BATCHES, SHARES = (24, 64), (0.35, 0.75)
 # The search before it keeps this share of the rounds, within these bounds. The upper one lets a
 # chain start with room.
 FIRST_SHARE, FIRST_ROUNDS = 0.55, (200, 1.05 * pairs.FILLING_ROUNDS)
-ROUNDS = 60  # of each try
 TRIES, MOST_SWEEPS = 6, 8  # after a sweep of at least so many tries, all go on from the best plan
-# A warm search with this range of rounds, and time for several cores, is left to it. With fewer,
-# one chain should have them all; with more, a fresh start catches up.
-WARM_ROUNDS = ROUNDS, 1000
+
+
+class Try(NamedTuple):
+    rounds: int
+    heat: float
+
+
+AFTER_PAIRS = Try(60, pairs.WARM_HEAT)
 
 
 def serves(sizes: Sizes) -> bool:
     many = sizes.jobs > max(BEAM_JOBS, BATCHES[0] * sizes.max_batch)
     return pairs.serve(sizes) and many and sizes.max_batch > 2
-
-
-def suffices(sizes: Sizes, effort: Effort, backend: Backend, settings: Settings) -> bool:
-    """Whether a warm search needs no pairs before it."""
-    if backend.name != "cpu" or settings.chains or settings.temperatures or not serves(sizes):
-        return False
-    rounds, cores = pairs.rounds_in(sizes, effort), pairs.at_once(sizes, effort, backend)
-    return cores > 1 and WARM_ROUNDS[0] <= rounds < WARM_ROUNDS[1]
 
 
 def share(sizes: Sizes, effort: Effort, backend: Backend) -> float:
@@ -45,21 +43,26 @@ def share(sizes: Sizes, effort: Effort, backend: Backend) -> float:
     first = float(np.clip(FIRST_SHARE * rounds, *FIRST_ROUNDS))
     first /= pairs.crew(sizes, effort.split(min(first / rounds, 1))[0], backend)
     part = float(min(1 - first / rounds, np.interp(sizes.jobs / sizes.max_batch, BATCHES, SHARES)))
-    return part if part * rounds >= ROUNDS else 0.0
+    return part if part * rounds >= AFTER_PAIRS.rounds else 0.0
 
 
 def search(
-    problem: Problem, starts: Array, effort: Effort, backend: Backend, settings: Settings, seed: int
+    problem: Problem,
+    starts: Array,
+    effort: Effort,
+    backend: Backend,
+    settings: Settings,
+    seed: int,
+    each: Try = AFTER_PAIRS,
 ) -> Array:
     """Candidates [P, a few, N], the best of which is no worse than any of `starts`."""
     sizes = Sizes.of(problem)
-    tries = max(int(pairs.rounds_in(sizes, effort) / ROUNDS), 1)
+    rounds = pairs.rounds_in(sizes, effort)
+    tries = max(int(rounds / each.rounds), 1)
     count, sweeps = pairs.at_once(sizes, effort, backend), min(max(tries // TRIES, 1), MOST_SWEEPS)
     count = min(settings.chains or count, count)
-    effort = effort if effort.deadline else Effort(0.0, ROUNDS * sweeps)
+    effort = effort if effort.deadline else Effort(0.0, min(each.rounds, int(rounds)) * sweeps)
     for sweep in effort.sweeps(sweeps, 0.0, ~seed):
         starts = cpu.rank(problem, starts, 1)[0].repeat(count, 1)
-        cpu.rebuild(
-            problem, starts, tries // sweeps, sweep._replace(begin=pairs.WARM_HEAT, end=0.0)
-        )
+        cpu.rebuild(problem, starts, tries // sweeps, sweep._replace(begin=each.heat, end=0.0))
     return starts

@@ -38,7 +38,7 @@ def search(
     if sizes.jobs < 2 or not (effort.seconds() or short):
         return cpu.best(problem, starts)
 
-    if warm is not None and rebuilding.suffices(sizes, effort, backend, settings):
+    if warm is not None and warm_searches.suits_rebuilding(sizes, effort, backend, settings):
         return warm_searches.by_rebuilding(problem, starts, effort, backend, settings, seed)
 
     one_core = short and effort.seconds() < pairs.LANE_SECONDS  # even for pairs
