@@ -98,9 +98,9 @@ class Annealer:
         effort = effort_left(began, seconds, moves)  # first: matching ids adds nothing to the end
         warm = None
         if self._last and (previous := _previous(*self._last, queue)) is not None:
-            adapted = cpu.mend(problem, previous[rows], PASSES if max_batch > 1 else 0)
-            starts = np.concatenate((adapted, starts))
-            warm = adapted[None] if (previous >= 0).mean() >= WARM_SHARE else None
+            mended = cpu.mend(problem, previous[rows], PASSES if max_batch > 1 else 0)
+            starts = np.concatenate((mended, starts))
+            warm = mended[None] if (previous >= 0).mean() >= WARM_SHARE else None
         batch = search(problem, starts[None], effort, backend, self._settings, seed, warm)[0]
 
         by_row = np.empty_like(batch)

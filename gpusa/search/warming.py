@@ -48,7 +48,7 @@ def parts(sizes: Sizes | None = None, seconds: float | None = None) -> list[Part
     windows = every or (jobs > WINDOW_BATCHES and not one_chain)
     used: dict[Part, bool] = {
         _pairs: brief.uses_pairs(sizes),
-        _adapting: rebuilds,
+        _mending: rebuilds,
         _beam: starts.suit_a_beam(sizes),
         _cuts: windows,
         _horizons: True,
@@ -120,7 +120,7 @@ def _pairs(backend: Backend) -> None:
         from_seats(backend.fetch(found), 4)
 
 
-def _adapting(_: Backend) -> None:
+def _mending(_: Backend) -> None:
     problem, plans = _tiny()
     jobs, terms = problem.jobs.numpy()[0], problem.terms.numpy()[0]
     draft(jobs, terms, plans[0, 0])
