@@ -20,7 +20,8 @@ FINE_BUDGETS = 512, 768, 1024, 1536, 2048, 4096, 8192  # with no TPOT, nothing e
 TARGETS, GOODPUT_WEIGHT, FACTOR = (0.9, 0.99), 8, 1.25
 RIVALS = "fcfs", "sjf", "edf", "scorpio", "qoserve"
 FIXED, ONE_CHAIN, ADMIT_ONLY = "best fixed rule", "one chain", "admit only"
-UNGUARDED = "no search, no guard"
+NO_GUARD, UNGUARDED = "no guard", "no search, no guard"
+SEARCHING = "anneal", ONE_CHAIN, ADMIT_ONLY, NO_GUARD
 
 
 def variants(scenario, policy):
@@ -37,14 +38,16 @@ def variants(scenario, policy):
 def run(scenario, policy, variant, weight, rate):
     """Means over the scenario's slices. A policy may also be a point of the rule's space."""
     options, changes = {"attainment_weight": weight}, dict(variant)
+    if policy in (NO_GUARD, UNGUARDED):
+        options["max_wait_ms"] = 1e9
     if policy == UNGUARDED:
-        options["max_wait_ms"], policy = 1e9, tuple(parameters.START)
+        policy = tuple(parameters.START)
     with tempfile.TemporaryDirectory() as folder:
         if policy == ONE_CHAIN:
             options["settings"] = str(Path(folder, "settings.json"))
             gpusa.Settings(chains=1).save(options["settings"])
         setup = scenario.setup(options, admit_only=policy == ADMIT_ONLY, **changes)
-        how = "anneal" if policy in (ONE_CHAIN, ADMIT_ONLY) else policy
+        how = "anneal" if policy in SEARCHING else policy
         if isinstance(policy, tuple):
             plan = Plan(np.array(policy), np.arange(0), np.zeros(0, bool), math.inf)
             how = lambda snapshot: plan  # noqa: E731
@@ -83,7 +86,7 @@ def row(task):
     """(goodput at 90% and 99%, G at the best rival's goodput and 1.5 times it, that first run)."""
     scenario, policy, rates = task
     guesses = rates
-    if policy in ("anneal", ONE_CHAIN, ADMIT_ONLY):  # these are slow, so start near the answer
+    if policy in SEARCHING:  # these are slow, so start near the answer
         start = tuple(parameters.START)
         guesses = [best_goodput(scenario, start, *aim) for aim in zip(TARGETS, rates, strict=True)]
     goodputs = [best_goodput(scenario, policy, *aim) for aim in zip(TARGETS, guesses, strict=True)]
