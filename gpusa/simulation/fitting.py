@@ -137,7 +137,7 @@ def fit(log: Log, setup: Setup, tick: Callable[[], object] = lambda: None) -> Fi
         early_values = _solve(early, _start(early))
         drained = [everything.errors(v, ~safe[1]).mean_e2e for v in (early_values, values)]
         explained = drained[1] > -DRAINED and _alike(early.cost(values), early.cost(early_values))
-        cut_off = drained[0] < 0 and not explained
+        cut_off = drained[0] < -DRAINED and not explained
         replay, values = (early, early_values) if cut_off else (replay, values)
 
     earlier = np.arange(len(log.e2e_ms)) < timed[len(timed) // 2]

@@ -12,8 +12,8 @@ from gpusa.simulation.run import Setup, latencies
 TRUE = LatencyModel((0.05, 0, 0, 12), (6e-5, 0.04, 0, 12))
 
 
-def load(rate, count=200):
-    return workload.mix(workload.demo_traces(count), {"chat": Slo()}, count, rate)
+def load(rate, count=200, skip=0):
+    return workload.mix(workload.demo_traces(count + skip), {"chat": Slo()}, count, rate, skip)
 
 
 def write_log(path, arrivals, keep=None):
@@ -37,6 +37,12 @@ def test_a_fit_at_one_load_predicts_another(command, tmp_path):
     got, wanted = (latencies(load(14), m, Setup()).mean(1) for m in (model, TRUE))
     assert got == pytest.approx(wanted, rel=0.05)
     assert abs(report["held_out_error"]["mean_e2e"]) < 0.02 and not report["cut_off"]
+
+
+@pytest.mark.parametrize("rate, skip", [(14, 100), (20, 300)])
+def test_a_whole_log_is_not_called_cut_off(command, tmp_path, rate, skip):
+    _, report, err = fit(command, write_log(tmp_path / "log", load(rate, skip=skip)))
+    assert not report["cut_off"] and "mid-traffic" not in err
 
 
 def test_a_log_cut_off_in_mid_traffic(command, tmp_path):
