@@ -3,14 +3,15 @@
 import numpy as np
 import scenarios
 from common import arguments, geomean, in_parallel
-from online import GOODPUT_WEIGHT, ONE_CHAIN, RIVALS, UNGUARDED, goodput, run, variants
+from online import GOODPUT_WEIGHT, NO_SEARCH_OR_GUARD, ONE_CHAIN, RIVALS, goodput, run, variants
 
 from gpusa import latency
 from gpusa.cli.shell import print_table, say
 from gpusa.online import Slo, parameters
 
 PRESETS = [name for name in latency.PRESETS if name != latency.DEFAULT_PRESET]
-POLICIES = {"no search": tuple(parameters.START)} | {p: p for p in (UNGUARDED, ONE_CHAIN, "anneal")}
+POLICIES = {"no search": tuple(parameters.START)}
+POLICIES |= {p: p for p in (NO_SEARCH_OR_GUARD, ONE_CHAIN, "anneal")}
 # The SLOs of chat and of code: a TTFT and a TPOT, or an end-to-end one of so many decode steps.
 STREAMED, CHAT_STEPS, CODE_STEPS = None, (1200, 3000), (250, 1500)
 MIXES = {

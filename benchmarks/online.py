@@ -20,7 +20,7 @@ FINE_BUDGETS = 512, 768, 1024, 1536, 2048, 4096, 8192  # with no TPOT, nothing e
 TARGETS, GOODPUT_WEIGHT, FACTOR = (0.9, 0.99), 8, 1.25
 RIVALS = "fcfs", "sjf", "edf", "scorpio", "qoserve"
 FIXED, ONE_CHAIN, ADMIT_ONLY = "best fixed rule", "one chain", "admit only"
-NO_GUARD, UNGUARDED = "no guard", "no search, no guard"
+NO_GUARD, NO_SEARCH_OR_GUARD = "no guard", "no search, no guard"
 SEARCHING = "anneal", ONE_CHAIN, ADMIT_ONLY, NO_GUARD
 
 
@@ -38,9 +38,9 @@ def variants(scenario, policy):
 def run(scenario, policy, variant, weight, rate):
     """Means over the scenario's slices. A policy may also be a point of the rule's space."""
     options, changes = {"attainment_weight": weight}, dict(variant)
-    if policy in (NO_GUARD, UNGUARDED):
+    if policy in (NO_GUARD, NO_SEARCH_OR_GUARD):
         options["max_wait_ms"] = 1e9
-    if policy == UNGUARDED:
+    if policy == NO_SEARCH_OR_GUARD:
         policy = tuple(parameters.START)
     with tempfile.TemporaryDirectory() as folder:
         if policy == ONE_CHAIN:
