@@ -146,6 +146,8 @@ def timed_server(model, log, timing, *flags, gpusa=None):
     return vllm_server(model, log, *timed, "--additional-config", config, *flags)
 
 
-def gateway_server(backends, log, *flags):
+def gateway_server(backends, log, *flags, **environment):
     command = sys.executable, "-m", "gpusa_gateway", "--port", "{port}", *flags
-    return Server([*command, "--backend", *(backend.url for backend in backends)], log)
+    return Server(
+        [*command, "--backend", *(backend.url for backend in backends)], log, **environment
+    )

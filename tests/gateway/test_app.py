@@ -1,6 +1,7 @@
 import asyncio
 import itertools
 import json
+import time
 from unittest.mock import Mock
 
 import aiohttp
@@ -10,7 +11,7 @@ from gpusa_gateway import cli
 from gpusa_gateway.bypass import MOST_BUFFERED, Bypass
 from gpusa_gateway.station import Station
 from gpusa_gateway.tally import Tally
-from servers import wait_for
+from servers import gateway_server, wait_for
 from uvicorn.protocols.http.flow_control import FlowControl
 from uvicorn.protocols.http.httptools_impl import RequestResponseCycle
 
@@ -119,6 +120,16 @@ def test_a_client_that_hangs_up_on_the_last_event_was_served(start, stubs, post)
     response.close(), connection.close()
     wait_for(lambda: gateway.metric("gpusa_requests_total"))
     assert gateway.metric("gpusa_requests_total", 'outcome="met"') == 1
+
+
+def test_an_idle_connection_outlasts_uvicorns_five_seconds(stubs, post, tmp_path):
+    with gateway_server(stubs, tmp_path / "log") as gateway:
+        connection = post(gateway.ready().port)
+        assert connection.getresponse().read() == WHOLE
+        connection.auto_open = False
+        time.sleep(6)
+        connection.request("GET", "/v1/models")
+        assert connection.getresponse().status == 200
 
 
 def test_shutdown_drains(start, stubs, post):

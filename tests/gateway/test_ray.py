@@ -1,30 +1,22 @@
 """The documented command, on a local Ray cluster."""
 
+import json
 import signal
-import sys
 
 import pytest
-from servers import Server, wait_for
+from engine_stub import WHOLE
+from servers import gateway_server, wait_for
 
 pytest.importorskip("ray.serve")
 
 
+def on_ray(stubs, folder, *flags):
+    flags = "--ray", "--max-num-seqs", 1, *flags
+    return gateway_server(stubs, folder / "log", *flags, RAY_USAGE_STATS_ENABLED="0")
+
+
 def test_serves_survives_a_killed_actor_and_drains(stubs, post, tmp_path):
-    urls = [stub.url for stub in stubs]
-    command = [
-        sys.executable,
-        "-m",
-        "gpusa_gateway",
-        "--ray",
-        "--assign=least-loaded",
-        "--port",
-        "{port}",
-        "--max-num-seqs",
-        1,
-        "--backend",
-        *urls,
-    ]
-    with Server(command, tmp_path / "log", RAY_USAGE_STATS_ENABLED="0") as gateway:
+    with on_ray(stubs, tmp_path, "--assign=least-loaded") as gateway:
         gateway.ready(100)
         processes = gateway.family()
 
@@ -71,3 +63,39 @@ def test_serves_survives_a_killed_actor_and_drains(stubs, post, tmp_path):
             stub.release.set()
         assert held[0].getresponse().read().endswith(b"data: [DONE]\n\n")
         assert gateway.process.wait(120) == 0
+
+
+def test_routes_sheds_and_ejects_as_without_ray(stubs, post, tmp_path):
+    stubs[0].models, stubs[1].models = ["base", "a"], ["base", "b"]
+    with on_ray(stubs, tmp_path, "--config", '{"shed": true}') as gateway:
+        port = gateway.ready(100).port
+        assert [m["id"] for m in json.loads(gateway.get("/v1/models"))["data"]] == [
+            "base",
+            "a",
+            "b",
+        ]
+
+        replies = [post(port, "hold", model="b")]
+        wait_for(lambda: stubs[1].active)
+        late = post(port, "late", model="b", vllm_xargs={"slo_ttft_ms": 50}).getresponse()
+        assert (late.status, late.headers["Retry-After"]) == (429, "1")
+        replies += [post(port, f"p{k}", model="b", priority=k) for k in (3, 0, -1)]
+        wait_for(lambda: gateway.metric("gpusa_gateway_waiting") == 3)
+        stubs[1].release.set()
+        assert {reply.getresponse().read() for reply in replies} == {WHOLE}
+        assert [stub.prompts() for stub in stubs] == [[], ["hold", "p-1", "p0", "p3"]]
+
+        routes = "POST /v1/embeddings?a=%2F&b", "OPTIONS /v1/models", "POST /sleep"
+        statuses = [post(port, route=route, body=b"{}").getresponse().status for route in routes]
+        assert statuses == [200, 200, 404]
+        passed = {f"{method} {path}" for stub in stubs for method, path, _ in stub.others}
+        assert passed == set(routes[:2])
+        for model in "ab":
+            stored = post(port, route="POST /v1/responses", stream=False, model=model)
+            name = json.load(stored.getresponse())["id"]
+            assert json.loads(gateway.get(f"/v1/responses/{name}"))["id"] == name
+
+        stubs[0].fault = "status"
+        for k in range(20):
+            assert post(port, f"q{k}", model="base").getresponse().read() == WHOLE
+        assert list(json.loads(gateway.get("/health"))["backends"].values()) == [False, True]
