@@ -15,7 +15,7 @@ from gpusa.search.backends import Backend
 
 # (requests, max_batch): one size for each width of the Triton kernel.
 SIZES = (23, 4), (200, 1), (1023, 16), (1500, 300)
-PAIR_SIZES = (200, 5), (1023, 32), (700, 100)
+PAIR_SIZES = (200, 5), (500, 16), (1023, 32), (700, 100)
 
 
 def sample(count: int, max_batch: int, chains: int, seed: int = 0) -> tuple[Problem, Tensor]:

@@ -9,7 +9,7 @@ from gpusa_kernels import problem as col
 from gpusa_kernels.cpu.seats import from_seats, to_seats
 from gpusa_kernels.problem import Problem, Sweep
 
-from gpusa.search import verify
+from gpusa.search import backends, verify
 
 
 def run(backend, problem, seats, heat, sweep):
@@ -27,12 +27,29 @@ def assert_same_deals(backend, problem, seats, heat, sweep):
     torch.testing.assert_close(scores, torch.stack(reference.score(problem, batch), -1))
 
 
-@pytest.mark.parametrize("count, max_batch", [(3, 2), (150, 1), (300, 5), (511, 32), (300, 128)])
+@pytest.mark.parametrize(
+    "count, max_batch", [(3, 2), (70, 1), (150, 5), (200, 16), (511, 32), (300, 128)]
+)
 def test_round_for_round(backend, count, max_batch):
-    chains, rounds = (1, 2) if backend.name == "triton" else (3, 40)
+    chains, rounds = (1, 2) if backend.name == "triton" and backends.interpreting() else (3, 40)
     problem, seats = verify.sample_seats(count, max_batch, chains, seed=count)
     heat = torch.linspace(1, 0.25, chains).double()[None]
     assert_same_deals(backend, problem, seats, heat, Sweep(rounds, 0.0, 1.0, 0.0, 7))
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+@pytest.mark.parametrize("count, max_batch", [(2000, 4), (4096, 32), (3000, 100)])
+def test_a_crew_deals_as_one_program_does_whatever_its_size(monkeypatch, count, max_batch):
+    """The last has more programs than a device runs at once."""
+    backend = backends.choose("triton", None)
+    problem, seats = verify.sample_seats(count, max_batch, 48)
+    sent = backend.send(problem), seats.cuda(), torch.ones(1, 48).double().cuda()
+    plans = []
+    for crew in (1, 3, 40, 700):
+        monkeypatch.setattr(backend.kernels, "_share", lambda *_, crew=crew: (crew, 20))
+        plans.append(backend.kernels.repartition(*sent, Sweep(120, 0.0, 1.0, 0.0, 5))[:2])
+    for last, scores in plans[1:]:
+        assert torch.equal(last, plans[0][0]) and torch.equal(scores, plans[0][1])
 
 
 @pytest.mark.parametrize("weight", [0.0, 0.5, 8.0])

@@ -17,7 +17,7 @@ def test_kernels_compile_without_spills(target):
     )
     environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
     usages = json.loads(subprocess.check_output([sys.executable, "-c", script], env=environment))
-    assert len(usages) == 11
+    assert len(usages) == 12
     for usage in usages:
         assert usage["spilled_bytes"] == 0, usage
         assert 16 < usage["registers"] < 255 and usage["loop_instructions"] > 100, usage
@@ -35,5 +35,5 @@ def test_no_whole_number_argument_is_a_reason_to_recompile():
     names = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
     assert names.split() == [
         *("count", "padded", "chains", "steps", "seed", "rows", "present", "first", "stop"),
-        *("padded", "count", "width", "chains", "steps", "seed"),
+        *("padded", "count", "width", "chains", "crew", "steps", "seed"),
     ]

@@ -12,15 +12,17 @@ from gpusa_kernels.engine import MAX_STEPS, RESULTS, STEPS, Candidates, Futures
 from gpusa_kernels.problem import Problem, Sweep
 from gpusa_kernels.reference import layout, present, score
 from gpusa_kernels.rollouts import lay_out
-from gpusa_kernels.triton import launches, pairs, rollouts, scoring, stepping
+from gpusa_kernels.triton import crews, dealing, launches, pairs, rollouts, scoring, stepping
 from gpusa_kernels.windows import renumber
 
 __all__ = ["anneal", "evaluate", "repartition", "rollout", "score"]
 
 WIDTHS = tuple(block for block, _ in stepping.BLOCKS)
 ROLLOUT_WIDTHS = tuple(block for block, _ in rollouts.BLOCKS)
-PAIR_WIDTHS = tuple(block // 2 for block, _ in pairs.BLOCKS)
+PAIR_WIDTHS = tuple(block.jobs // 2 for block in pairs.BLOCKS)
 ROLLOUT_SHARE = 1 / 3
+SURVEYED = 100  # batches, for each job of a pair, at which a survey takes as long as a deal
+CROWDING, USUAL_ROUND_SECONDS, NOMINAL_PROCESSORS = 0.5, 1.5e-5, 128
 DRIFT_STEPS = 20_000  # after this many, a chain's float32 times are laid out afresh
 
 
@@ -66,7 +68,7 @@ def anneal(
             *arrays, *_cooling(problem, part), block=block, num_warps=warps
         )
 
-    work = _turns(heat, stepping.RESIDENT[block])
+    work = -(-heat.numel() // (stepping.RESIDENT[block] * _processors(batch.device, sweep)))
     with _current(batch.device):
         steps = launches.run(batch.device, ("anneal", block), work, sweep, launch)
     last, best = renumber(torch.stack((last, best)), present(problem))
@@ -78,27 +80,55 @@ def repartition(
 ) -> tuple[Tensor, Tensor, int]:
     """In float32, a near tie may go the other way, and that chain then takes its own course."""
     _, chains, count, width = seats.shape
-    block, warps = next(shape for shape in pairs.BLOCKS if shape[0] >= 2 * (width - 1))
+    block, rows, device = _pair_block(width - 1), heat.numel(), seats.device
     seats = seats.clone(memory_format=torch.contiguous_format)
-    state = seats.new_empty(heat.numel(), pairs.STATE_ROWS, count, dtype=dtype)
-    scores = state.new_empty(*heat.shape, 2)
-    arrays = problem.jobs, problem.terms, heat.contiguous(), seats, state, scores
-    options = launches.options(warps, resident=1)
-    sizes, grid = (problem.jobs.shape[1], count, width, chains), (heat.numel(),)
+    state = seats.new_empty(*heat.shape, dealing.STATE_ROWS, count, dtype=dtype)
+    boards = seats.new_zeros(rows, crews.BOARD, dtype=torch.int64)
+    arrays = problem.jobs, problem.terms, heat.contiguous(), seats, state, boards
+    crew, work = _share(block, count, rows, _processors(device, sweep))
+    sizes = problem.jobs.shape[1], count, width, chains, crew
+    options = launches.options(block.warps, block.resident)
 
     def launch(part: Sweep) -> None:
-        pairs.repartition_kernel[grid](
-            *arrays, *sizes, *_cooling(problem, part), block=block, **options
+        pairs.repartition_kernel[(rows * crew,)](
+            *arrays, *sizes, *_cooling(problem, part), block.jobs, block.tile, **options
         )
 
-    tiles = -(-(count // 2 + 4) * block // pairs.TILE_JOBS) + (count / 512) ** 2  # and the ranking
-    with _current(seats.device):
-        rounds = launches.run(
-            seats.device, ("pairs", block), tiles * _turns(heat, 1), sweep, launch
-        )
+    with _current(device):
+        rounds = launches.run(device, ("pairs", block.jobs), work, sweep, launch)
         if not rounds and sweep.deadline:
             launch(sweep._replace(steps=0))  # for the scores
-    return seats, scores, rounds
+    return seats, state[:, :, -2:].sum(-1), rounds
+
+
+def whole_crews(device: torch.device, batches: int, max_batch: int) -> int:
+    """Chains of `repartition` that the device runs with a program for each part of a round."""
+    block = _pair_block(max_batch)
+    return int(CROWDING * block.resident * launches.processors(device)) // _parts(block, batches)
+
+
+def rounds_a_second(device: torch.device, batches: int, max_batch: int, chains: int) -> float:
+    """Of `repartition`, by the speed last measured."""
+    block = _pair_block(max_batch)
+    speed = launches.speeds.get((device, ("pairs", block.jobs)))
+    work = _share(block, batches, chains, launches.processors(device))[1]
+    return speed.now() / work if speed else 1 / USUAL_ROUND_SECONDS
+
+
+def _parts(block: pairs.Block, batches: int) -> int:
+    return -(-batches * block.jobs // (2 * block.tile))
+
+
+def _share(block: pairs.Block, batches: int, chains: int, processors: int) -> tuple[int, float]:
+    """(programs in a crew, a round's time in those of a lone part)."""
+    parts, places = _parts(block, batches), block.resident * processors
+    crew = min(max(places // chains, 1), parts)
+    in_turn, crowd = -(-parts // crew) * -(-chains // places), min(chains * crew / places, 1)
+    return crew, in_turn * (1 + crowd) * (1 + batches / (SURVEYED * block.jobs))
+
+
+def _pair_block(max_batch: int) -> pairs.Block:
+    return next(block for block in pairs.BLOCKS if block.jobs >= 2 * max_batch)
 
 
 def rollout(futures: Futures, candidates: Candidates, dtype: torch.dtype = torch.float32) -> Tensor:
@@ -131,9 +161,9 @@ def rollout(futures: Futures, candidates: Candidates, dtype: torch.dtype = torch
     return states[:, :RESULTS].double().reshape(len(candidates.rules), -1, RESULTS)
 
 
-def _turns(heat: Tensor, resident: int) -> int:
-    """How many times over the chains fill the device."""
-    return -(-heat.numel() // (resident * launches.processors(heat.device)))
+def _processors(device: torch.device, sweep: Sweep) -> int:
+    """With no deadline, the launches and so the plans must be the same on every device."""
+    return launches.processors(device) if sweep.deadline else NOMINAL_PROCESSORS
 
 
 def _cooling(problem: Problem, sweep: Sweep) -> tuple[int, int, float, float, float]:

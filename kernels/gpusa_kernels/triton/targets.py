@@ -28,29 +28,34 @@ class Usage(NamedTuple):
 
 def compile_all(target: str) -> list[Usage]:
     """Every kernel at every width. Does not work under TRITON_INTERPRET."""
+    nvidia = TARGETS[target].backend == "cuda"
     types = ["*fp64", "*i32", "*i32", "*i32", "*fp64", "i32"]
-    usages = [_compile(scoring.score_kernel, types, scoring.TILE, scoring.WARPS, target)]
+    builds = [(scoring.score_kernel, types, [scoring.TILE], {"num_warps": scoring.WARPS})]
     types = ["*fp64", *["*fp32"] * 3, *["*i32"] * 2, *["i32"] * 4, *["fp32"] * 3]
-    usages += [_compile(stepping.anneal_kernel, types, *shape, target) for shape in stepping.BLOCKS]
-    types = [*["*fp64"] * 3, "*i32", *["*fp32"] * 2, *["i32"] * 6, *["fp32"] * 3]
-    usages += [_compile(pairs.repartition_kernel, types, *shape, target) for shape in pairs.BLOCKS]
+    for width, warps in stepping.BLOCKS:
+        builds.append((stepping.anneal_kernel, types, [width], {"num_warps": warps}))
+    types = [*["*fp64"] * 3, "*i32", "*fp32", "*i64", *["i32"] * 7, *["fp32"] * 3]
+    for width, tile, warps, resident in pairs.BLOCKS:
+        options = launches.options(warps, resident, nvidia)
+        builds.append((pairs.repartition_kernel, types, [width, tile], options))
     types = [*["*fp32"] * 5, *["i32"] * 4]
-    return usages + [
-        _compile(rollouts.rollout_kernel, types, *shape, target) for shape in rollouts.BLOCKS
-    ]
+    for width, warps in rollouts.BLOCKS:
+        options = launches.options(warps, rollouts.RESIDENT[width], nvidia)
+        builds.append((rollouts.rollout_kernel, types, [width], options))
+    return [_compile(*build, target) for build in builds]
 
 
-def _compile(kernel: Any, types: list[str], width: int, warps: int, target: str) -> Usage:
-    signature = dict(zip(kernel.arg_names, [*types, "constexpr"], strict=True))
+def _compile(
+    kernel: Any, types: list[str], sizes: list[int], options: dict[str, int], target: str
+) -> Usage:
+    """`sizes` are the kernel's last arguments, which are constants."""
+    signature = dict(zip(kernel.arg_names, types + ["constexpr"] * len(sizes), strict=True))
+    constants = dict(zip(kernel.arg_names[len(types) :], sizes, strict=True))
     aligned = {(k,): [["tt.divisibility", 16]] for k, name in enumerate(types) if name[0] == "*"}
-    source = ASTSource(kernel, signature, {kernel.arg_names[-1]: width}, aligned)
-    options = {"num_warps": warps}
-    if kernel in (pairs.repartition_kernel, rollouts.rollout_kernel):
-        resident = rollouts.RESIDENT[width] if kernel is rollouts.rollout_kernel else 1
-        options = launches.options(warps, resident, TARGETS[target].backend == "cuda")
+    source = ASTSource(kernel, signature, constants, aligned)
     assembly = triton.compile(source, target=TARGETS[target], options=options).asm
     figures = _nvidia(assembly["cubin"]) if "cubin" in assembly else _amd(assembly["amdgcn"])
-    return Usage(f"{kernel.__name__}[{width}]", target, *figures)
+    return Usage(f"{kernel.__name__}[{sizes[0]}]", target, *figures)
 
 
 def _number(pattern: str, text: str) -> int:
@@ -76,9 +81,10 @@ def _amd(code: str) -> tuple[int, int, int]:
 
 
 def _loop(code: str, label: str, instruction: str) -> int:
-    """Instructions spanned by the longest backward branch. Those past the kernel's last exit are
-    the returns of out-of-line handlers, and no loops."""
-    code = code.rpartition("EXIT")[0] or code
+    """Instructions spanned by the longest backward branch. A loop may close just after the
+    kernel's last exit, but those further on are the returns of out-of-line handlers."""
+    body, last_exit, rest = code.rpartition("EXIT")
+    code = body + "".join(rest.splitlines(keepends=True)[:3]) if last_exit else code
     seen: dict[str, int] = {}
     count = longest = 0
     for line in code.splitlines():
