@@ -23,14 +23,14 @@ def served(plan, rng):
     return rows, float(plan.finish_ms[rows].max())
 
 
-def rounds(count, max_batch, budget_ms, change, seed, device):
+def rounds(count, max_batch, budget_ms, change, seed, backend):
     """For each round after the first: (warm G, cold G), over a cold G with five times as long."""
     pool, rng = (
         synthetic.queue(SPARE * count, max_batch, seed)._columns,
         np.random.default_rng(seed),
     )
     pool = pool._replace(slo_e2e_ms=pool.slo_e2e_ms / SPARE, slo_ttft_ms=pool.slo_ttft_ms / SPARE)
-    annealer = gpusa.Annealer(MODEL, max_batch, device=device)
+    annealer = gpusa.Annealer(MODEL, max_batch, backend=backend)
     ids, waited_ms = np.arange(count), np.zeros(count)
     for turn in range(ROUNDS):
         columns = pool.take(ids % (SPARE * count))._replace(waited_ms=waited_ms)
@@ -38,7 +38,7 @@ def rounds(count, max_batch, budget_ms, change, seed, device):
         warm = annealer.schedule(queue, budget_ms=budget_ms * (1 if turn else 5))
         if turn:
             cold, longer = (
-                gpusa.schedule(queue, MODEL, max_batch, budget_ms=k * budget_ms, device=device).g
+                gpusa.schedule(queue, MODEL, max_batch, budget_ms=k * budget_ms, backend=backend).g
                 for k in (1, 5)
             )
             yield warm.g / longer, cold / longer
@@ -47,18 +47,18 @@ def rounds(count, max_batch, budget_ms, change, seed, device):
         ids[rows], waited_ms[rows] = ids.max() + 1 + np.arange(len(rows)), 0
 
 
-def cell(size, budget_ms, change, device):
-    runs = [list(rounds(*size, budget_ms, change, seed, device)) for seed in range(QUEUES)]
+def cell(size, budget_ms, change, backend):
+    runs = [list(rounds(*size, budget_ms, change, seed, backend)) for seed in range(QUEUES)]
     return "{:.3f} / {:.3f}".format(*np.mean(runs, (0, 1)))
 
 
 if __name__ == "__main__":
-    device = arguments(__doc__, device="cpu").device
+    backend = arguments(__doc__, backend="cpu").backend
     print("G of a warm search / of a cold one, over that of a cold one with five times as long")
     print_table(
         ["a tenth is", "budget", *(f"{n}/{b}" for n, b in SIZES)],
         (
-            [change.__name__, f"{ms} ms", *(cell(size, ms, change, device) for size in SIZES)]
+            [change.__name__, f"{ms} ms", *(cell(size, ms, change, backend) for size in SIZES)]
             for change in (replaced, served)
             for ms in BUDGETS_MS
         ),

@@ -15,7 +15,7 @@ from gpusa.search.backends import Backend
 
 WAITS = {"cpu", "item", "tolist", "nonzero", "__bool__", "__float__", "__int__", "synchronize"}
 FREE = {"__get__", "__len__", "dim", "numel", "numpy", "size"}  # attributes, and host-side views
-WORK_A_SECOND = 3e5
+WORK_A_SECOND = 1.5e5
 
 
 class Counting(TorchFunctionMode):

@@ -45,6 +45,14 @@ SETTLED_ROUNDS, MOST_EACH = 900, 16
 CREW_ROUNDS, CREW_BATCHES = 450, 64
 
 
+class Starts(NamedTuple):
+    """So many chains take these in turn."""
+
+    plans: Array  # [P, S, N]
+    heats: Array  # [P, S]
+    chains: int
+
+
 class Chains(NamedTuple):
     seats: Tensor  # [P, C, batches, width]
     heat: Tensor  # [P, C]
@@ -112,17 +120,32 @@ def search(
     if warm is not None:
         heats[:, 0] = warm_heat(rounds)
 
-    seats = to_seats(plans, problem.terms.numpy(), sizes.max_batch + 1)
-    chains = Chains(backend.spread(seats, count), backend.spread(heats, count))
     shape = Shape(sweeps=1, rungs=1)
     if rounds >= FULL_ROUNDS:
         shape = Shape(SWEEPS, min(settings.temperatures or 1, count))
     effort = effort if effort.deadline else Effort(0.0, int(rounds / each))
-    found = anneal(backend.send(problem), chains, effort, backend, shape, seed)
-    plans = from_seats(backend.fetch(found), sizes.jobs)
+    plans = cool(
+        problem, backend.send(problem), Starts(plans, heats, count), effort, backend, shape, seed
+    )
     if backend.name == "cpu" and resequenced(sizes):
         cpu.carry_batches(problem, plans)
     return plans
+
+
+def cool(
+    problem: Problem,
+    sent: Problem,
+    starts: Starts,
+    effort: Effort,
+    backend: Backend,
+    shape: Shape,
+    seed: int,
+) -> Array:
+    """The best few plans [P, a few, N]. `sent` is the problem on the device."""
+    (plans, heats, count), sizes = starts, Sizes.of(problem)
+    seats = to_seats(plans, problem.terms.numpy(), sizes.max_batch + 1)
+    chains = Chains(backend.spread(seats, count), backend.spread(heats, count))
+    return from_seats(backend.fetch(anneal(sent, chains, effort, backend, shape, seed)), sizes.jobs)
 
 
 def anneal(
@@ -175,16 +198,20 @@ def crew(sizes: Sizes, effort: Effort, backend: Backend) -> int:
     return min(wanted, cpu.largest_crew(sizes.jobs), at_once(sizes, effort, backend))
 
 
+def with_room(problem: Problem, fill: float, recipes: int, keep: int) -> Array:
+    """The best starts [P, keep, N] whose batches are only so full."""
+    terms = problem.terms.numpy().copy()
+    terms[:, col.MAX_BATCH] = np.ceil(fill * terms[:, col.MAX_BATCH])
+    roomy = problem._replace(terms=torch.from_numpy(terms))
+    return cpu.rank(roomy, cpu.by_horizons(roomy, recipes, 0.0), keep)[0]
+
+
 def _cold_starts(problem: Problem, starts: Array, rounds: float, wanted: int) -> list[Array]:
     """Some with room, if there are rounds enough to fill it, and the best of `starts`."""
     firsts, recipes = [], min(int(rounds / 50), len(cpu.HORIZONS))
     fills = FILLS[: min(int(rounds / FILLING_ROUNDS), (wanted + 2) // 3)]
     for fill in fills:
-        terms = problem.terms.numpy().copy()
-        terms[:, col.MAX_BATCH] = np.ceil(fill * terms[:, col.MAX_BATCH])
-        roomy = problem._replace(terms=torch.from_numpy(terms))
-        keep = max((wanted - 1) // len(fills), 1)
-        firsts.append(cpu.rank(roomy, cpu.by_horizons(roomy, recipes, 0.0), keep)[0])
+        firsts.append(with_room(problem, fill, recipes, max((wanted - 1) // len(fills), 1)))
     if left := wanted - sum(plans.shape[1] for plans in firsts):
         firsts.append(cpu.rank(problem, starts, left)[0])
     return firsts

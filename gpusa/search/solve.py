@@ -5,7 +5,7 @@ from gpusa_kernels import cpu
 from gpusa_kernels.problem import Problem
 
 from gpusa.checks import Array
-from gpusa.search import brief, chains, pairs, rebuilding
+from gpusa.search import brief, chains, generations, pairs, rebuilding
 from gpusa.search import shape as shapes
 from gpusa.search import starts as builders
 from gpusa.search import warm as warm_searches
@@ -38,6 +38,8 @@ def search(
     if sizes.jobs < 2 or not (effort.seconds() or short):
         return cpu.best(problem, starts)
 
+    if generations.suit(sizes, effort, backend):
+        return generations.search(problem, starts, warm, effort, backend, settings, seed)
     if warm is not None and warm_searches.suits_rebuilding(sizes, effort, backend, settings):
         return warm_searches.by_rebuilding(problem, starts, effort, backend, settings, seed)
 

@@ -5,7 +5,7 @@ import torch
 from gpusa_kernels.engine import MAX_STEPS, STEPS
 from gpusa_kernels.problem import Sweep
 
-from gpusa.search import backends, crossover, verify, warming
+from gpusa.search import backends, crossover, generations, verify, warming
 
 launches = pytest.importorskip("gpusa_kernels.triton.launches")
 CPU = torch.device("cpu")
@@ -49,7 +49,8 @@ def test_a_large_search_stays_on_the_device(monkeypatch):
     import host_count
 
     warming.prepare(backends.CPU)
-    monkeypatch.setattr(crossover, "SECONDS", 0.1)
+    for timed in (crossover, generations):  # slowed, so that a busy machine changes nothing
+        monkeypatch.setattr(timed, "SECONDS", 5 * timed.SECONDS)
     operations, waits, launched = host_count.count(4096, 32)
     assert operations <= 100 and waits == 1 and launched > 5
 

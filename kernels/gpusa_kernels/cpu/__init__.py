@@ -19,7 +19,7 @@ from gpusa_kernels.cpu.horizons import RECIPES as HORIZONS
 from gpusa_kernels.cpu.horizons import horizon_rows
 from gpusa_kernels.cpu.jit import Array
 from gpusa_kernels.cpu.pairs import repartition_rows, workspace
-from gpusa_kernels.cpu.rebuilding import callees, rebuild_rows
+from gpusa_kernels.cpu.rebuilding import MOST_RUINED, callees, rebuild_rows
 from gpusa_kernels.cpu.rollouts import play_all
 from gpusa_kernels.cpu.scoring import rank_plans, score_rows
 from gpusa_kernels.cpu.seats import from_seats, to_seats
@@ -28,7 +28,7 @@ from gpusa_kernels.cpu.stepping import anneal_rows
 from gpusa_kernels.cpu.threads import CORES, spread
 from gpusa_kernels.cpu.warm import draft, refit
 from gpusa_kernels.engine import RESULTS, Candidates, Futures
-from gpusa_kernels.problem import Problem, Sweep
+from gpusa_kernels.problem import COUNT, Problem, Sweep
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -37,7 +37,7 @@ WIDTHS = PAIR_WIDTHS = (4,)
 
 # Less work than this is done before another thread has woken.
 LANE_SECONDS, LANE_STEPS, LANE_JOBS, LANE_GREEDY, LANE_BEAMS = 4e-4, 10_000, 50_000, 500, 50
-LANE_HORIZONS = 8000
+LANE_HORIZONS, LANE_RUINS = 8000, 1000
 CREW_JOBS = 1024  # for each thread that shares a plan
 JOBS_A_MOVE = 3  # a round of `repartition` takes as long as one move of `anneal` for so many jobs
 
@@ -121,6 +121,33 @@ def mend(problem: Problem, previous: Array, passes: int) -> Array:
         plans[k] = plans[k - 1]
         resequence(*arrays, problem.weight, plans[k], SOFT)
         plans[k] = refit(*arrays, problem.weight, plans[k])
+    return plans
+
+
+def ruins(problem: Problem, batch: Array, count: int, seed: int) -> Array:
+    """[P, count, N]: the plans `batch` [P, N] as a try of `rebuild` makes them, before it anneals.
+    The first of each problem has no batch broken up."""
+    jobs, terms, plans = (
+        problem.jobs.numpy(),
+        problem.terms.numpy(),
+        batch[:, None].repeat(count, 1),
+    )
+    broken = np.random.default_rng(seed % 2**63).random((*plans.shape[:2], MOST_RUINED))
+
+    def ruin(lane: int, lanes: int) -> int:
+        for row in range(lane, len(plans) * count, lanes):
+            p, c = divmod(row, count)
+            plan, arrays = plans[p, c], (jobs[p], terms[p], problem.weight)
+            if not terms[p, COUNT]:
+                continue
+            for k in (broken[p, c, :c] * (plan.max() + 1)).astype(int):
+                plan[plan == k] = -1
+            draft(*arrays[:2], plan)
+            resequence(*arrays, plan, SOFT)
+            plan[:] = refit(*arrays, plan)
+        return 0
+
+    spread(ruin, min(len(plans) * count, plans.size // LANE_RUINS))
     return plans
 
 
