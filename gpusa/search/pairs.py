@@ -37,6 +37,7 @@ FILLING_ROUNDS = 400  # for each of those: in fewer, such a start does not catch
 # and with enough to cool again.
 WARM_HEAT, MOST_WARM_HEAT = 0.3, 0.8
 SWEEPS = 4  # of a cooling; between them, what a met job is worth is taken again
+SWEEP_SECONDS = 1.5e-3  # a shorter one would spend much of its time on waking threads
 # A chain gains little after this many rounds, and where it ends depends on its start. So more time
 # goes to more chains, up to so many for each core.
 SETTLED_ROUNDS, MOST_EACH = 900, 16
@@ -122,7 +123,8 @@ def search(
 
     shape = Shape(sweeps=1, rungs=1)
     if rounds >= FULL_ROUNDS:
-        shape = Shape(SWEEPS, min(settings.temperatures or 1, count))
+        sweeps = SWEEPS if not effort.deadline or effort.seconds() > SWEEPS * SWEEP_SECONDS else 1
+        shape = Shape(sweeps, min(settings.temperatures or 1, count))
     effort = effort if effort.deadline else Effort(0.0, int(rounds / each))
     plans = cool(
         problem, backend.send(problem), Starts(plans, heats, count), effort, backend, shape, seed

@@ -18,7 +18,9 @@ from gpusa.settings import Settings
 BATCHES, SHARES = (24, 64), (0.35, 0.75)
 # The search before it keeps this share of the rounds, within these bounds. The upper one lets a
 # chain start with room.
-FIRST_SHARE, FIRST_ROUNDS = 0.55, (200, 1.05 * pairs.FILLING_ROUNDS)
+FIRST_SHARE, FIRST_ROUNDS = 0.55, (100, 1.05 * pairs.FILLING_ROUNDS)
+# With this range of rounds the start is mended first, which takes as long as the least of them.
+MENDING = 10, 120
 TRIES, MOST_SWEEPS = 6, 8  # after a sweep of at least so many tries, all go on from the best plan
 
 
@@ -33,6 +35,15 @@ AFTER_PAIRS = Try(60, pairs.WARM_HEAT)
 def serves(sizes: Sizes) -> bool:
     many = sizes.jobs > max(BEAM_JOBS, BATCHES[0] * sizes.max_batch)
     return pairs.serve(sizes) and many and sizes.max_batch > 2
+
+
+def mended(problem: Problem, starts: Array, effort: Effort) -> Array | None:
+    """The best of `starts` with its jobs dealt anew [P, 1, N], where that is worth its time."""
+    sizes = Sizes.of(problem)
+    many = serves(sizes) and sizes.jobs >= BATCHES[1] * sizes.max_batch
+    if not (many and MENDING[0] <= pairs.rounds_in(sizes, effort) < MENDING[1]):
+        return None
+    return cpu.ruins(problem, cpu.best(problem, starts), 1, 0)
 
 
 def share(sizes: Sizes, effort: Effort, backend: Backend) -> float:

@@ -52,6 +52,8 @@ def search(
     wanted = _starts(sizes, effort, share, short)
     starts = wanted.add_to(starts, problem, 0.0 if short else builders.deadline(effort))
     if share:
+        if warm is None and (warm := rebuilding.mended(problem, starts, effort)) is not None:
+            starts = np.concatenate((starts, warm), 1)
         first, effort = effort.split(share)
         if later := rebuilding.share(sizes, first, backend):
             first, second = first.split(1 - later)

@@ -55,6 +55,14 @@ def test_starts_by_horizons_are_valid_for_any_mix_of_slos(model, seed):
             assert_valid(plan, max_batch)
 
 
+@pytest.mark.parametrize("count, max_batch", [(2048, 1), (4096, 4), (16_384, 32)])
+def test_the_first_start_of_a_long_plan_has_closer_horizons(count, max_batch):
+    problem = verify.sample(count, max_batch, 1)[0]
+    met, total = cpu.score(problem, torch.from_numpy(cpu.by_horizons(problem, 2, 0.0)))
+    close, usual = (met / total)[0]
+    assert close > 1.02 * usual
+
+
 def test_a_horizon_runs_a_long_job_early_only_if_that_saves_it(model):
     def place(slo_ms):
         slos = [None] * 20 + [slo_ms]

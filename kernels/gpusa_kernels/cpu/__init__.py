@@ -15,8 +15,7 @@ from gpusa_kernels.cpu.crews import MOST_THREADS
 from gpusa_kernels.cpu.cutting import cut_plans
 from gpusa_kernels.cpu.greedy import RECIPES as GREEDY
 from gpusa_kernels.cpu.greedy import greedy_rows
-from gpusa_kernels.cpu.horizons import RECIPES as HORIZONS
-from gpusa_kernels.cpu.horizons import horizon_rows
+from gpusa_kernels.cpu.horizons import RECIPES, horizon_rows, recipes_for
 from gpusa_kernels.cpu.jit import Array
 from gpusa_kernels.cpu.pairs import repartition_rows, workspace
 from gpusa_kernels.cpu.rebuilding import MOST_RUINED, callees, rebuild_rows
@@ -28,12 +27,13 @@ from gpusa_kernels.cpu.stepping import anneal_rows
 from gpusa_kernels.cpu.threads import CORES, spread
 from gpusa_kernels.cpu.warm import draft, refit
 from gpusa_kernels.engine import RESULTS, Candidates, Futures
-from gpusa_kernels.problem import COUNT, Problem, Sweep
+from gpusa_kernels.problem import COUNT, MAX_BATCH, Problem, Sweep
 
 if TYPE_CHECKING:
     from torch import Tensor
 
 WIDTHS = PAIR_WIDTHS = (4,)
+HORIZONS = RECIPES
 
 # Less work than this is done before another thread has woken.
 LANE_SECONDS, LANE_STEPS, LANE_JOBS, LANE_GREEDY, LANE_BEAMS = 4e-4, 10_000, 50_000, 500, 50
@@ -210,7 +210,9 @@ def by_horizons(problem: Problem, recipes: int, deadline: float) -> Array:
     """Starting plans [P, recipes, N] that cost a few passes each."""
     groups, count, _ = problem.jobs.shape
     batch = np.zeros((groups, recipes, count), np.int32)
-    arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, HORIZONS[:recipes]
+    terms = problem.terms.numpy()
+    suited = recipes_for(count / terms[:, MAX_BATCH].max())
+    arrays = problem.jobs.numpy(), terms, problem.weight, suited[:recipes]
     spread(
         horizon_rows, min(groups * recipes, batch.size // LANE_HORIZONS), *arrays, deadline, batch
     )

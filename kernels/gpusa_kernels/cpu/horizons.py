@@ -29,6 +29,17 @@ RECIPES = np.array(
     ]
 )
 STRETCH = 4.0  # a job is safe if it can afford this many times its cost-order wait
+# A horizon's group must fill several batches, so the more batches, the closer horizons can be. From
+# so many, a recipe for that number goes first. Its growth is 1 + scale / batches ** power.
+MANY_BATCHES, GROWTH_SCALE, GROWTH_POWER, LEAST_GROWTH = 96, 9.0, 0.62, 1.1
+
+
+def recipes_for(batches: float) -> Array:
+    """As many as RECIPES, for plans of this many full batches."""
+    if batches < MANY_BATCHES:
+        return RECIPES
+    growth = max(1 + GROWTH_SCALE / batches**GROWTH_POWER, LEAST_GROWTH)
+    return np.concatenate(([(0.35, 0.04, growth, 0.95, 0.8)], RECIPES[:-1]))
 
 
 @compiled
