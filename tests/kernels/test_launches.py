@@ -22,6 +22,24 @@ def test_a_deadline_becomes_launches_of_a_millisecond_that_cool_in_turn(monkeypa
     assert launches.run(CPU, "k", 4, Sweep(0, busy, 1.0, 0.0, 1), parts.append) == 0
 
 
+def test_each_shape_goes_by_its_own_speed_and_a_new_one_is_cautious(monkeypatch):
+    clock = [100.0]
+    monkeypatch.setattr(launches.time, "monotonic", lambda: clock[0])
+    monkeypatch.setattr(launches, "speeds", {(CPU, "k"): launches.Speed(1e4)})
+    monkeypatch.setattr(launches, "_busy_until", {})
+
+    def steps(shape, speed):
+        def launch(part):
+            clock[0] += part.steps / speed
+
+        launches.finished(CPU)
+        return launches.run(CPU, "k", 1, Sweep(0, clock[0] + 1, 1.0, 0.0, 1), launch, shape)
+
+    made = [steps(*turn) for turn in (("small", 8000), ("large", 2000)) * 2]
+    wanted = [launches.CAUTION * 1e4, launches.CAUTION * 8000, 8000, 2000]
+    assert made == pytest.approx(wanted, abs=1)
+
+
 @pytest.mark.slow
 def test_rollouts_take_a_third_of_the_device_for_a_millisecond(monkeypatch):
     from gpusa_kernels import triton

@@ -22,7 +22,9 @@ ROLLOUT_WIDTHS = tuple(block for block, _ in rollouts.BLOCKS)
 PAIR_WIDTHS = tuple(block.jobs // 2 for block in pairs.BLOCKS)
 ROLLOUT_SHARE = 1 / 3
 SURVEYED = 100  # batches, for each job of a pair, at which a survey takes as long as a deal
-CROWDING, USUAL_ROUND_SECONDS, NOMINAL_PROCESSORS = 0.5, 1.5e-5, 128
+CROWDING = 0.5  # of the programs that fit, which a default search runs
+USUAL_ROUND_SECONDS = 1.5e-5  # until one has been timed
+NOMINAL_PROCESSORS = 128
 DRIFT_STEPS = 20_000  # after this many, a chain's float32 times are laid out afresh
 
 
@@ -70,7 +72,9 @@ def anneal(
 
     work = -(-heat.numel() // (stepping.RESIDENT[block] * _processors(batch.device, sweep)))
     with _current(batch.device):
-        steps = launches.run(batch.device, ("anneal", block), work, sweep, launch)
+        steps = launches.run(
+            batch.device, ("anneal", block), work, sweep, launch, _shape(heat.numel())
+        )
     last, best = renumber(torch.stack((last, best)), present(problem))
     return last, best, steps
 
@@ -95,7 +99,9 @@ def repartition(
         )
 
     with _current(device):
-        rounds = launches.run(device, ("pairs", block.jobs), work, sweep, launch)
+        rounds = launches.run(
+            device, ("pairs", block.jobs), work, sweep, launch, _shape(count, rows)
+        )
         if not rounds and sweep.deadline:
             launch(sweep._replace(steps=0))  # for the scores
     return seats, state[:, :, -2:].sum(-1), rounds
@@ -112,7 +118,7 @@ def rounds_a_second(device: torch.device, batches: int, max_batch: int, chains: 
     block = _pair_block(max_batch)
     speed = launches.speeds.get((device, ("pairs", block.jobs)))
     work = _share(block, batches, chains, launches.processors(device))[1]
-    return speed.now() / work if speed else 1 / USUAL_ROUND_SECONDS
+    return speed.now(_shape(batches, chains)) / work if speed else 1 / USUAL_ROUND_SECONDS
 
 
 def _parts(block: pairs.Block, batches: int) -> int:
@@ -164,6 +170,11 @@ def rollout(futures: Futures, candidates: Candidates, dtype: torch.dtype = torch
 def _processors(device: torch.device, sweep: Sweep) -> int:
     """With no deadline, the launches and so the plans must be the same on every device."""
     return launches.processors(device) if sweep.deadline else NOMINAL_PROCESSORS
+
+
+def _shape(*sizes: int) -> tuple[int, ...]:
+    """Launches that are alike in this run at about the same speed."""
+    return tuple(size.bit_length() for size in sizes)
 
 
 def _cooling(problem: Problem, sweep: Sweep) -> tuple[int, int, float, float, float]:

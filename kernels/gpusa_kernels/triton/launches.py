@@ -6,8 +6,8 @@ reads, and a step count follows from that speed. The first call of a kernel cali
 
 import time
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import torch
 
@@ -16,20 +16,32 @@ from gpusa_kernels.problem import Sweep
 LAUNCH_SECONDS = 1e-3  # so that other work on the device never waits long
 REGISTERS = 65_536  # of an NVIDIA multiprocessor
 PROBE_STEPS = 4
+CAUTION = 0.7  # of the last speed, for a shape that has not been timed
 LEAST_STEPS = 32  # in a launch of a kernel that resumes, and in the probe that times it
 FIXED_LAUNCH_WORK = 1000  # with no deadline, launches may not depend on the device's speed
 
 
+class Timing(NamedTuple):
+    began: Any  # events around a train
+    ended: Any
+    work: float
+    shape: Hashable = None
+
+
 @dataclass
 class Speed:
-    work_a_second: float
-    timing: tuple[Any, Any, float] | None = None  # the last train's events, and its work
+    """Of one kernel. A count of work is rough, so each shape of launch is also timed by itself."""
 
-    def now(self) -> float:
-        if self.timing and self.timing[1].query():
-            (began, ended, work), self.timing = self.timing, None
+    work_a_second: float  # in the last train
+    timing: Timing | None = None  # of a train that has yet to be read
+    by_shape: dict[Hashable, float] = field(default_factory=dict)
+
+    def now(self, shape: Hashable = None) -> float:
+        if self.timing and self.timing.ended.query():
+            (began, ended, work, timed), self.timing = self.timing, None
             self.work_a_second = 1000 * work / max(began.elapsed_time(ended), 1e-3)
-        return self.work_a_second
+            self.by_shape[timed] = self.work_a_second
+        return self.by_shape.get(shape, self.work_a_second * (1 if shape is None else CAUTION))
 
 
 class _HostEvent:
@@ -69,6 +81,7 @@ def run(
     work: float,
     sweep: Sweep,
     launch: Callable[[Sweep], None],
+    shape: Hashable = None,
 ) -> int:
     """Queue the sweep in parts, and return its steps. A step is `work` times the kernel's least."""
     if not sweep.deadline:
@@ -81,16 +94,16 @@ def run(
         timing = _timed(
             device, PROBE_STEPS * work, lambda: _train(probe, PROBE_STEPS, PROBE_STEPS, launch)
         )
-        timing[1].synchronize()
+        timing.ended.synchronize()
         speeds[device, kernel], done = Speed(0.0, timing), PROBE_STEPS + 1
     begin = max(time.monotonic(), _busy_until.get(device, 0.0))
     if begin >= sweep.deadline:
         return done
     speed = speeds[device, kernel]
-    each = speed.now() / work
+    each = speed.now(shape) / work
     steps, part = max(int(each * (sweep.deadline - begin)), 1), max(int(each * LAUNCH_SECONDS), 1)
     timing = _timed(device, steps * work, lambda: _train(sweep, steps, part, launch))
-    speed.timing, _busy_until[device] = speed.timing or timing, sweep.deadline
+    speed.timing, _busy_until[device] = speed.timing or timing._replace(shape=shape), sweep.deadline
     return done + steps
 
 
@@ -99,7 +112,7 @@ def steps_a_launch(device: torch.device, kernel: Hashable, run_to: Callable[[int
     if (device, kernel) not in speeds:
         run_to(0)  # which compiles it
         timing = _timed(device, LEAST_STEPS, lambda: run_to(LEAST_STEPS))
-        timing[1].synchronize()
+        timing.ended.synchronize()
         speeds[device, kernel] = Speed(0.0, timing)
     return max(int(speeds[device, kernel].now() * LAUNCH_SECONDS), LEAST_STEPS)
 
@@ -117,10 +130,10 @@ def _train(sweep: Sweep, steps: int, part: int, launch: Callable[[Sweep], None])
         launch(Sweep(last - first, 0.0, *cooling, (sweep.seed + first) % 2**31))
 
 
-def _timed(device: torch.device, work: float, queue: Callable[[], None]) -> tuple[Any, Any, float]:
+def _timed(device: torch.device, work: float, queue: Callable[[], None]) -> Timing:
     cuda = device.type == "cuda"
     began, ended = (torch.cuda.Event(enable_timing=True) if cuda else _HostEvent() for _ in "ab")
     began.record()
     queue()
     ended.record()
-    return began, ended, work
+    return Timing(began, ended, work)
