@@ -17,16 +17,8 @@ SIZES = (64, 8), (256, 8), (1024, 16), (4096, 32), (16_384, 32)  # (requests, ma
 SECONDS, SEEDS = 0.02, 2
 OVERRUN = 1.5  # a search that takes this many times its budget has not kept it
 # Between them these use every width of both kernels, whose speeds are then known.
-_CALIBRATING = (
-    (60, 1),
-    (200, 1),
-    (1000, 200),
-    (2000, 400),
-    (400, 8),
-    (1000, 16),
-    (1000, 32),
-    (2000, 100),
-)
+_BY_MOVES = (60, 1), (200, 1), (1000, 200), (2000, 400)
+_BY_PAIRS = (400, 8), (1000, 16), (1000, 32), (2000, 100)
 
 
 def trial(backend: Backend, count: int, max_batch: int, seed: int = 0) -> tuple[float, float]:
@@ -43,7 +35,7 @@ def trial(backend: Backend, count: int, max_batch: int, seed: int = 0) -> tuple[
 
 @cache
 def calibrate(backend: Backend) -> None:
-    for size in _CALIBRATING * 2:
+    for size in (_BY_MOVES + _BY_PAIRS) * 2:
         trial(backend, *size)
 
 

@@ -16,7 +16,7 @@ from gpusa.search.effort import Effort
 from gpusa.search.shape import MAX_SLOTS
 from gpusa.settings import Settings
 
-MOST_CHAINS = 64  # more would slow the rounds by more than they earn
+MOST_CHAINS = 64  # a short plan leaves room for more, but they would crowd the device
 # The least time of a generation: in all, in rounds, and for each job, since the device waits while
 # the CPU works between two.
 SECONDS, ROUNDS, SECONDS_EACH = 0.01, 200, 4e-6
@@ -42,10 +42,11 @@ def suit(sizes: Sizes, effort: Effort, backend: Backend) -> bool:
 
 def fit(sizes: Sizes, backend: Backend, settings: Settings) -> Fit:
     """As many chains as can each have a whole crew."""
+    sizing = backend.kernels.sizing
     plan = backend.device, int(sizes.jobs / sizes.max_batch / min(pairs.FILLS)), sizes.max_batch
-    room = min(backend.kernels.whole_crews(*plan) // sizes.problems, MAX_SLOTS // sizes.all_jobs)
+    room = min(sizing.whole_crews(*plan) // sizes.problems, MAX_SLOTS // sizes.all_jobs)
     count = settings.chains or max(min(room, MOST_CHAINS), settings.temperatures or 1)
-    return Fit(count, backend.kernels.rounds_a_second(*plan, count * sizes.problems))
+    return Fit(count, sizing.rounds_a_second(*plan, count * sizes.problems))
 
 
 def search(
@@ -59,7 +60,7 @@ def search(
 ) -> Array:
     """[P, N], never worse than any of `starts` [P, S, N], which include `warm`."""
     sizes, whole = Sizes.of(problem), effort
-    count, speed = fit(sizes, backend, settings)
+    count, speed = device = fit(sizes, backend, settings)
     moves_share = float(np.interp(sizes.jobs / sizes.max_batch, BATCHES, MOVES_SHARE))
     effort = effort.split(1 - moves_share)[0]
     each = max(SECONDS, ROUNDS / speed, SECONDS_EACH * sizes.all_jobs)
@@ -71,11 +72,11 @@ def search(
         if turn:
             plans, heats = _warmed(cpu.ruins(problem, starts[:, 0], RUINS, hash((seed, turn))))
         else:
-            starts, plans, heats = _founders(problem, starts, warm, own.seconds(), speed)
+            starts, plans, heats = _founders(problem, starts, warm, own.seconds(), device)
         closing = CLOSING_EACH * sizes.all_jobs
         keep = min(max(int(CLOSING_SHARE * own.seconds() / closing), 1), chains.RETURNED)
         own = Effort(own.deadline - CLOSING_SECONDS - keep * closing)
-        if own.seconds() * speed < pairs.LEAST_ROUNDS:
+        if not own.seconds():  # not by the speed, which only a launch can correct
             break
         first = pairs.Starts(plans, heats, count)
         found = pairs.cool(problem, sent, first, own, backend, shape, hash((seed, turn)))
@@ -88,12 +89,12 @@ def search(
 
 
 def _founders(
-    problem: Problem, starts: Array, warm: Array | None, seconds: float, speed: float
+    problem: Problem, starts: Array, warm: Array | None, seconds: float, device: Fit
 ) -> tuple[Array, Array, Array]:
     """(`starts` and those built here, the first generation's plans, their heats)."""
     horizons = min(builders.affordable_horizons(Sizes.of(problem), seconds / 2), HORIZONS)
-    starts, rounds = builders.Starts(horizons).add_to(starts, problem, 0.0), seconds * speed
-    fills = pairs.FILLS[: int(rounds / pairs.FILLING_ROUNDS)]
+    starts, rounds = builders.Starts(horizons).add_to(starts, problem, 0.0), seconds * device.speed
+    fills = pairs.FILLS[: min(int(rounds / pairs.FILLING_ROUNDS), device.chains - 1)]
     roomy = [pairs.with_room(problem, fill, horizons, 1) for fill in fills]
     plans = np.concatenate((cpu.rank(problem, starts, 1)[0], *roomy), 1)
     heats = np.full(plans.shape[:2], pairs.first_heat(rounds))

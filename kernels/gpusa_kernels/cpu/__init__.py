@@ -127,11 +127,8 @@ def mend(problem: Problem, previous: Array, passes: int) -> Array:
 def ruins(problem: Problem, batch: Array, count: int, seed: int) -> Array:
     """[P, count, N]: the plans `batch` [P, N] as a try of `rebuild` makes them, before it anneals.
     The first of each problem has no batch broken up."""
-    jobs, terms, plans = (
-        problem.jobs.numpy(),
-        problem.terms.numpy(),
-        batch[:, None].repeat(count, 1),
-    )
+    jobs, terms = problem.jobs.numpy(), problem.terms.numpy()
+    plans = batch[:, None].repeat(count, 1)
     broken = np.random.default_rng(seed % 2**63).random((*plans.shape[:2], MOST_RUINED))
 
     def ruin(lane: int, lanes: int) -> int:

@@ -12,7 +12,16 @@ from gpusa_kernels.engine import MAX_STEPS, RESULTS, STEPS, Candidates, Futures
 from gpusa_kernels.problem import Problem, Sweep
 from gpusa_kernels.reference import layout, present, score
 from gpusa_kernels.rollouts import lay_out
-from gpusa_kernels.triton import crews, dealing, launches, pairs, rollouts, scoring, stepping
+from gpusa_kernels.triton import (
+    crews,
+    dealing,
+    launches,
+    pairs,
+    rollouts,
+    scoring,
+    sizing,
+    stepping,
+)
 from gpusa_kernels.windows import renumber
 
 __all__ = ["anneal", "evaluate", "repartition", "rollout", "score"]
@@ -21,9 +30,6 @@ WIDTHS = tuple(block for block, _ in stepping.BLOCKS)
 ROLLOUT_WIDTHS = tuple(block for block, _ in rollouts.BLOCKS)
 PAIR_WIDTHS = tuple(block.jobs // 2 for block in pairs.BLOCKS)
 ROLLOUT_SHARE = 1 / 3
-SURVEYED = 100  # batches, for each job of a pair, at which a survey takes as long as a deal
-CROWDING = 0.5  # of the programs that fit, which a default search runs
-USUAL_ROUND_SECONDS = 1.5e-5  # until one has been timed
 NOMINAL_PROCESSORS = 128
 DRIFT_STEPS = 20_000  # after this many, a chain's float32 times are laid out afresh
 
@@ -73,7 +79,7 @@ def anneal(
     work = -(-heat.numel() // (stepping.RESIDENT[block] * _processors(batch.device, sweep)))
     with _current(batch.device):
         steps = launches.run(
-            batch.device, ("anneal", block), work, sweep, launch, _shape(heat.numel())
+            batch.device, ("anneal", block), work, sweep, launch, launches.shape(heat.numel())
         )
     last, best = renumber(torch.stack((last, best)), present(problem))
     return last, best, steps
@@ -84,12 +90,12 @@ def repartition(
 ) -> tuple[Tensor, Tensor, int]:
     """In float32, a near tie may go the other way, and that chain then takes its own course."""
     _, chains, count, width = seats.shape
-    block, rows, device = _pair_block(width - 1), heat.numel(), seats.device
+    block, rows, device = sizing.block_for(width - 1), heat.numel(), seats.device
     seats = seats.clone(memory_format=torch.contiguous_format)
     state = seats.new_empty(*heat.shape, dealing.STATE_ROWS, count, dtype=dtype)
     boards = seats.new_zeros(rows, crews.BOARD, dtype=torch.int64)
     arrays = problem.jobs, problem.terms, heat.contiguous(), seats, state, boards
-    crew, work = _share(block, count, rows, _processors(device, sweep))
+    crew, work = sizing.share(block, count, rows, _processors(device, sweep))
     sizes = problem.jobs.shape[1], count, width, chains, crew
     options = launches.options(block.warps, block.resident)
 
@@ -100,41 +106,11 @@ def repartition(
 
     with _current(device):
         rounds = launches.run(
-            device, ("pairs", block.jobs), work, sweep, launch, _shape(count, rows)
+            device, ("pairs", block.jobs), work, sweep, launch, launches.shape(count, rows)
         )
         if not rounds and sweep.deadline:
             launch(sweep._replace(steps=0))  # for the scores
-    return seats, state[:, :, -2:].sum(-1), rounds
-
-
-def whole_crews(device: torch.device, batches: int, max_batch: int) -> int:
-    """Chains of `repartition` that the device runs with a program for each part of a round."""
-    block = _pair_block(max_batch)
-    return int(CROWDING * block.resident * launches.processors(device)) // _parts(block, batches)
-
-
-def rounds_a_second(device: torch.device, batches: int, max_batch: int, chains: int) -> float:
-    """Of `repartition`, by the speed last measured."""
-    block = _pair_block(max_batch)
-    speed = launches.speeds.get((device, ("pairs", block.jobs)))
-    work = _share(block, batches, chains, launches.processors(device))[1]
-    return speed.now(_shape(batches, chains)) / work if speed else 1 / USUAL_ROUND_SECONDS
-
-
-def _parts(block: pairs.Block, batches: int) -> int:
-    return -(-batches * block.jobs // (2 * block.tile))
-
-
-def _share(block: pairs.Block, batches: int, chains: int, processors: int) -> tuple[int, float]:
-    """(programs in a crew, a round's time in those of a lone part)."""
-    parts, places = _parts(block, batches), block.resident * processors
-    crew = min(max(places // chains, 1), parts)
-    in_turn, crowd = -(-parts // crew) * -(-chains // places), min(chains * crew / places, 1)
-    return crew, in_turn * (1 + crowd) * (1 + batches / (SURVEYED * block.jobs))
-
-
-def _pair_block(max_batch: int) -> pairs.Block:
-    return next(block for block in pairs.BLOCKS if block.jobs >= 2 * max_batch)
+    return seats, state[:, :, dealing.SCORE_ROWS].sum(-1), rounds
 
 
 def rollout(futures: Futures, candidates: Candidates, dtype: torch.dtype = torch.float32) -> Tensor:
@@ -170,11 +146,6 @@ def rollout(futures: Futures, candidates: Candidates, dtype: torch.dtype = torch
 def _processors(device: torch.device, sweep: Sweep) -> int:
     """With no deadline, the launches and so the plans must be the same on every device."""
     return launches.processors(device) if sweep.deadline else NOMINAL_PROCESSORS
-
-
-def _shape(*sizes: int) -> tuple[int, ...]:
-    """Launches that are alike in this run at about the same speed."""
-    return tuple(size.bit_length() for size in sizes)
 
 
 def _cooling(problem: Problem, sweep: Sweep) -> tuple[int, int, float, float, float]:

@@ -8,7 +8,7 @@ from gpusa_kernels.triton.jobs import load_jobs, mix
 
 # Rows of a chain's state, which has a column for each batch. ORDER is by rank in a round's order.
 # MET and TOTAL are a batch's part of the plan's score.
-STATE_ROWS = 8
+STATE_ROWS, SCORE_ROWS = 8, slice(6, 8)
 SIZE, LENGTH, COSTLIEST, START, BEHIND, ORDER, MET, TOTAL = map(tl.constexpr, range(STATE_ROWS))
 
 _LEVELS, _FOREVER = tl.constexpr(moves.LEVELS), tl.constexpr(problem.FOREVER)

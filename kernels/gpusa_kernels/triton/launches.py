@@ -75,6 +75,11 @@ def options(warps: int, resident: int, nvidia: bool = not torch.version.hip) -> 
     return {"num_warps": warps} | ({"maxnreg": registers} if nvidia else {})
 
 
+def shape(*sizes: int) -> tuple[int, ...]:
+    """Launches that are alike in this run at about the same speed."""
+    return tuple(size.bit_length() for size in sizes)
+
+
 def run(
     device: torch.device,
     kernel: Hashable,

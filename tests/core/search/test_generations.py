@@ -70,6 +70,16 @@ def test_each_generation_goes_on_from_the_best_so_far(device, monkeypatch, warm,
     assert parents and (line.diff(dim=0) >= 0).all() and line[-1, 0] > 1.05 * line[0, 0]
 
 
+def test_a_device_that_once_seemed_slow_is_still_tried(device, monkeypatch):
+    problem, plans = padded()
+    cooled, cool = [], pairs.cool
+    monkeypatch.setattr(generations, "fit", lambda *_: generations.Fit(2, 1e-3))
+    monkeypatch.setattr(pairs, "cool", lambda *given: cooled.append(given) or cool(*given))
+    effort = Effort(time.monotonic() + 0.3)
+    generations.search(problem, plans[:, None], None, effort, device, Settings(), 1)
+    assert len(cooled) == 1
+
+
 def test_with_no_time_the_device_is_not_waited_for(device, monkeypatch):
     problem, plans = padded()
     monkeypatch.setattr(pairs, "cool", None)
