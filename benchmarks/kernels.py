@@ -9,7 +9,7 @@ if __name__ == "__main__":
     if backends.has_triton():
         from gpusa_kernels.triton.targets import TARGETS, compile_all
 
-        print("registers / bytes spilled / instructions in a step or tile")
+        print("registers / bytes spilled / instructions in the main loop")
         print_table(
             ["kernel[width]", *TARGETS],
             (

@@ -23,7 +23,7 @@ class Usage(NamedTuple):
     target: str
     registers: int  # per thread
     spilled_bytes: int
-    loop_instructions: int  # in the longest loop: one step, or one tile
+    loop_instructions: int  # in the longest loop: one step, or one part of every phase
 
 
 def compile_all(target: str) -> list[Usage]:
