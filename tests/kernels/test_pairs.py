@@ -57,14 +57,15 @@ def test_a_crew_deals_as_one_program_does_whatever_its_size(monkeypatch, count, 
 @pytest.mark.skipif(not backends.interpreting(), reason="a device runs them side by side itself")
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_programs_that_run_side_by_side_share_the_tickets(monkeypatch):
-    """The interpreter runs programs in turn, so each gets a process here."""
+    """The interpreter runs programs in turn, so each gets a process here. They outnumber the
+    parts of a phase, so some would run ahead if they did not wait."""
     backend = backends.choose("triton", None)
     kernel, drawn = backend.kernels.pairs.repartition_kernel, []
 
     def launch(*arguments, **options):
         _, _, boards = (tensor.share_memory_() for tensor in arguments[3:6])
         fork = multiprocessing.get_context("fork")
-        crew = [fork.Process(target=kernel[(1,)], args=arguments, kwargs=options) for _ in range(3)]
+        crew = [fork.Process(target=kernel[(1,)], args=arguments, kwargs=options) for _ in range(5)]
         for program in crew:
             program.start()
         until = time.monotonic() + 120
@@ -74,13 +75,13 @@ def test_programs_that_run_side_by_side_share_the_tickets(monkeypatch):
             time.sleep(0.01)
         for program in crew:
             program.kill()
-        assert [program.exitcode for program in crew] == [0] * 3 and not boards.any()
+        assert [program.exitcode for program in crew] == [0] * 5 and not boards.any()
 
-    monkeypatch.setattr(backend.kernels.pairs, "repartition_kernel", {(3,): launch})
-    monkeypatch.setattr(backend.kernels.sizing, "share", lambda *_: (3, 1))
-    problem, seats = verify.sample_seats(100, 6, 1)
+    monkeypatch.setattr(backend.kernels.pairs, "repartition_kernel", {(5,): launch})
+    monkeypatch.setattr(backend.kernels.sizing, "share", lambda *_: (5, 1))
+    problem, seats = verify.sample_seats(40, 6, 1)
     assert_same_deals(backend, problem, seats, torch.ones(1, 1).double(), Sweep(3, 0.0, 1.0, 0, 2))
-    assert max(drawn) == 3  # at some time each held a ticket
+    assert max(drawn) == 5  # at some time each held a ticket
 
 
 @pytest.mark.parametrize("weight", [0.0, 0.5, 8.0])
