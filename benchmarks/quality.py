@@ -35,11 +35,11 @@ for count in (4096, 65536, 131072):
 """
 
 
-def medians(queue, max_batch, budget_ms, seeds=5):
+def medians(queue, max_batch, budget_ms, seeds=5, backend="cpu"):
     """(G, ms taken) of warm calls."""
     runs = [
         timed(
-            gpusa.schedule, queue, MODEL, max_batch, budget_ms=budget_ms, seed=seed, backend="cpu"
+            gpusa.schedule, queue, MODEL, max_batch, budget_ms=budget_ms, seed=seed, backend=backend
         )
         for seed in range(seeds)
     ]

@@ -161,7 +161,7 @@ def test_concurrent_calls_give_the_same_plan(model):
 def test_works_after_a_fork_and_loads_no_extras():
     script = """
 import os, sys, gpusa
-from gpusa.search import rebuilding, synthetic
+from gpusa.search import synthetic
 plan = lambda: gpusa.schedule(
     synthetic.queue(50, 4), gpusa.LatencyModel.preset("qwen2.5-7b-2xv100"), 4, steps=50000).g
 g = plan()
@@ -223,7 +223,7 @@ def test_a_tiny_queue_is_searched_however_short_the_budget(model, chains):
 
 LATE_COMPILATIONS = """
 import gc, gpusa
-from gpusa.search import rebuilding, synthetic
+from gpusa.search import synthetic
 model = gpusa.LatencyModel.preset("qwen2.5-7b-2xv100")
 gpusa.schedule(gpusa.Queue(1, 1), model, 1, instances=1, steps=0)
 kernels = [o for o in gc.get_objects() if type(o).__name__ == "CPUDispatcher"]

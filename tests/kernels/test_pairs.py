@@ -29,7 +29,7 @@ def assert_same_deals(backend, problem, seats, heat, sweep):
 
 
 @pytest.mark.parametrize(
-    "count, max_batch", [(3, 2), (70, 1), (150, 5), (200, 16), (511, 32), (300, 128)]
+    "count, max_batch", [(3, 2), (150, 1), (300, 5), (200, 16), (511, 32), (300, 128)]
 )
 def test_round_for_round(backend, count, max_batch):
     chains, rounds = (1, 2) if backend.name == "triton" and backends.interpreting() else (3, 40)
