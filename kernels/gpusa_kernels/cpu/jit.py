@@ -92,6 +92,7 @@ monotonic: Callable[[], float] = intrinsic(_clock)  # `time.monotonic` for compi
 unsigned: Callable[[Any], int] = cast(Any, np.uint32)
 signed: Callable[[Any], int] = cast(Any, np.int64)
 narrow: Callable[[Any], int] = cast(Any, np.int32)  # twice as many fit in a vector
+single: Callable[[Any], float] = cast(Any, np.float32)
 
 
 @inlined
