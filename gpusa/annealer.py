@@ -19,7 +19,7 @@ from gpusa.instance import Instance
 from gpusa.latency import DEFAULT_PRESET, LatencyModel
 from gpusa.plan import Plan, from_numbers, make_plan
 from gpusa.queue import Queue
-from gpusa.search import backends, costs, crossover, fleet
+from gpusa.search import backends, costs, crossover, fleet, large
 from gpusa.search.effort import check_effort, effort_left
 from gpusa.search.solve import search
 from gpusa.search.warming import prepare
@@ -98,7 +98,8 @@ class Annealer:
         effort = effort_left(began, seconds, moves)  # first: matching ids adds nothing to the end
         warm = None
         if self._last and (previous := _previous(*self._last, queue)) is not None:
-            mended = cpu.mend(problem, previous[rows], PASSES if max_batch > 1 else 0)
+            passes = 1 if large.serves(costs.Sizes.of(problem)) else PASSES
+            mended = cpu.mend(problem, previous[rows], passes if max_batch > 1 else 0)
             starts = np.concatenate((mended, starts))
             warm = mended[None] if (previous >= 0).mean() >= WARM_SHARE else None
         batch = search(problem, starts[None], effort, backend, self._settings, seed, warm)[0]

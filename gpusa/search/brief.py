@@ -1,11 +1,10 @@
 """A search of a few milliseconds: one plan, on the caller's thread, in the fewest calls."""
 
-import numpy as np
 from gpusa_kernels import cpu
 from gpusa_kernels.problem import Problem, Sweep
 
 from gpusa.checks import Array
-from gpusa.search import chains, pairs, rebuilding
+from gpusa.search import chains, pairs
 from gpusa.search import starts as builders
 from gpusa.search.costs import Sizes
 from gpusa.search.effort import CPU_MOVES_A_SECOND, Effort
@@ -43,8 +42,6 @@ def search(
     if not warm or rounds >= FEW_ROUNDS or seed % FRESH_EVERY == 0:
         wanted = wanted._replace(horizons=min(wanted.horizons, MOST_HORIZONS))
         starts = wanted.add_to(starts, problem, 0.0)
-    if not warm and (mended := rebuilding.mended(problem, starts, effort)) is not None:
-        starts, warm = np.concatenate((starts, mended), 1), True
     first = effort if rounds < FEW_ROUNDS else effort.split(PAIRS_SHARE)[0]
     heat = (pairs.warm_heat if warm else pairs.first_heat)(PAIRS_SHARE * rounds)
     sweep = Sweep(0, first.deadline, heat, 0.0, seed % 2**31)

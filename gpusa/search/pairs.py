@@ -26,7 +26,6 @@ from gpusa.settings import Settings
 MAX_BATCHES = 2, 128  # the range of `max_batch` that it serves
 # Its share of the effort, by the number of batches. With fewer, single moves do better alone.
 BATCHES, SHARES = (10, 24, 32, 64), (0.3, 0.3, 0.55, 0.9)
-HURRIED = (200, 700), (0.8, 0.0)  # its least share, by the rounds that there is time for
 LEAST_ROUNDS, FULL_ROUNDS = 4, 100  # fewer are not worth their set-up; fewer start cooler
 LANE_SECONDS = 4 * cpu.LANE_SECONDS  # of a budget, for each further core
 # Free seats vanish easily and are hard to make, yet a small batch for tight TPOTs needs many.
@@ -84,8 +83,7 @@ def share(sizes: Sizes, effort: Effort, backend: Backend) -> float:
     if not serve(sizes):
         return 0.0
     rounds = rounds_in(sizes, effort)
-    hurried = np.interp(rounds, *HURRIED) * (sizes.jobs > BEAM_JOBS)
-    part = float(max(usual_share(sizes), hurried) if backend.name == "cpu" else 1)
+    part = usual_share(sizes) if backend.name == "cpu" else 1.0
     return 0.0 if part * rounds < LEAST_ROUNDS else part
 
 
@@ -126,12 +124,8 @@ def search(
         sweeps = SWEEPS if not effort.deadline or effort.seconds() > SWEEPS * SWEEP_SECONDS else 1
         shape = Shape(sweeps, min(settings.temperatures or 1, count))
     effort = effort if effort.deadline else Effort(0.0, int(rounds / each))
-    plans = cool(
-        problem, backend.send(problem), Starts(plans, heats, count), effort, backend, shape, seed
-    )
-    if backend.name == "cpu" and resequenced(sizes):
-        cpu.carry_batches(problem, plans)
-    return plans
+    first = Starts(plans, heats, count)
+    return cool(problem, backend.send(problem), first, effort, backend, shape, seed)
 
 
 def cool(

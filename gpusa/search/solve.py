@@ -1,11 +1,11 @@
-"""One search: build starts, anneal by pairs of batches, rebuild, make single moves, choose."""
+"""One search. A small queue gets starts, pairs of batches, and single moves."""
 
 import numpy as np
 from gpusa_kernels import cpu
 from gpusa_kernels.problem import Problem
 
 from gpusa.checks import Array
-from gpusa.search import brief, chains, generations, pairs, rebuilding
+from gpusa.search import brief, chains, generations, large, pairs
 from gpusa.search import shape as shapes
 from gpusa.search import starts as builders
 from gpusa.search import warm as warm_searches
@@ -40,8 +40,8 @@ def search(
 
     if generations.suit(sizes, effort, backend):
         return generations.search(problem, starts, warm, effort, backend, settings, seed)
-    if warm is not None and warm_searches.suits_rebuilding(sizes, effort, backend, settings):
-        return warm_searches.by_rebuilding(problem, starts, effort, backend, settings, seed)
+    if large.serves(sizes):
+        return large.search(problem, starts, warm, effort, backend, settings, seed)
 
     one_core = short and effort.seconds() < pairs.LANE_SECONDS  # even for pairs
     share = 0.0 if one_core else pairs.share(sizes, effort, backend)
@@ -49,19 +49,12 @@ def search(
         return brief.search(problem, sizes, starts, warm is not None, effort, seed)
     if warm is not None and not share:
         return warm_searches.by_moves(problem, starts, effort, backend, settings, seed)
-    wanted = _starts(sizes, effort, share, short)
+    wanted = _starts(sizes, effort, short)
     starts = wanted.add_to(starts, problem, 0.0 if short else builders.deadline(effort))
     if share:
-        if warm is None and (warm := rebuilding.mended(problem, starts, effort)) is not None:
-            starts = np.concatenate((starts, warm), 1)
         first, effort = effort.split(share)
-        if later := rebuilding.share(sizes, first, backend):
-            first, second = first.split(1 - later)
         found = pairs.search(problem, starts, warm, first, backend, settings, seed)
         starts = np.concatenate((starts, found), 1)
-        if later:
-            found = rebuilding.search(problem, starts, second, backend, settings, seed)
-            starts = np.concatenate((starts, found), 1)
     if share == 1:
         return cpu.best(problem, starts)
     if short or _is_short(sizes, effort, backend, settings):
@@ -82,13 +75,9 @@ def _is_short(sizes: Sizes, effort: Effort, backend: Backend, settings: Settings
     )
 
 
-def _starts(sizes: Sizes, effort: Effort, pairs_share: float, short: bool) -> builders.Starts:
-    seconds = effort.seconds()
+def _starts(sizes: Sizes, effort: Effort, short: bool) -> builders.Starts:
     if not effort.deadline:  # moves are for each problem, and so is the starts' share of them
         sizes = sizes._replace(problems=1)
-    if pairs_share and sizes.jobs > builders.BEAM_JOBS:
-        horizons = builders.affordable_horizons(sizes, seconds / 4)
-        return builders.Starts(horizons, uneven=builders.uneven(sizes, seconds))
     if short:
-        return builders.for_one_chain(sizes, seconds)
+        return builders.for_one_chain(sizes, effort.seconds())
     return builders.for_chains(sizes, effort)

@@ -6,7 +6,7 @@ from gpusa_kernels import cpu
 from gpusa_kernels.problem import Problem
 
 from gpusa.checks import Array
-from gpusa.search import brief, chains, pairs, rebuilding
+from gpusa.search import chains
 from gpusa.search import shape as shapes
 from gpusa.search import starts as builders
 from gpusa.search.backends import Backend
@@ -14,29 +14,7 @@ from gpusa.search.costs import Sizes
 from gpusa.search.effort import Effort
 from gpusa.settings import Settings
 
-# A search with this range of rounds, and time for several cores, is left to ruin and recreate. With
-# fewer, one chain should have them all; with more, a fresh start catches up.
-ROUNDS = 60, 1000
-REBUILDING, TRY = 0.85, rebuilding.Try(120, 0.5)  # its share of the effort; moves have the rest
 FRESH = 0.5  # fresh starts are those of a cold search with this share of the effort
-
-
-def suits_rebuilding(sizes: Sizes, effort: Effort, backend: Backend, settings: Settings) -> bool:
-    own_shape = settings.chains or settings.temperatures
-    if backend.name != "cpu" or own_shape or not rebuilding.serves(sizes):
-        return False
-    cores = pairs.at_once(sizes, effort, backend)
-    return cores > 1 and ROUNDS[0] <= pairs.rounds_in(sizes, effort) < ROUNDS[1]
-
-
-def by_rebuilding(
-    problem: Problem, starts: Array, effort: Effort, backend: Backend, settings: Settings, seed: int
-) -> Array:
-    if seed % brief.FRESH_EVERY == 0:
-        starts = builders.Starts(brief.MOST_HORIZONS).add_to(starts, problem, 0.0)
-    first, effort = effort.split(REBUILDING)
-    found = rebuilding.search(problem, starts, first, backend, settings, seed, TRY)
-    return chains.one_chain(problem, found, effort, 0, seed)
 
 
 def by_moves(

@@ -15,7 +15,7 @@ from gpusa.checks import Array
 from gpusa.latency import DEFAULT_PRESET, LatencyModel
 from gpusa.plan import from_numbers, make_plan
 from gpusa.queue import Queue
-from gpusa.search import brief, chains, costs, pairs, rebuilding, starts
+from gpusa.search import brief, chains, costs, large, pairs, starts
 from gpusa.search.backends import Backend
 from gpusa.search.costs import Sizes
 from gpusa.search.effort import Effort
@@ -44,7 +44,7 @@ def parts(sizes: Sizes | None = None, seconds: float | None = None) -> list[Part
     every = sizes is None
     _, jobs, max_batch = sizes = sizes or Sizes(1, 1, 1)
     one_chain = seconds is not None and (1 - pairs.usual_share(sizes)) * seconds < SHORT_SECONDS
-    rebuilds = every or rebuilding.serves(sizes)
+    rebuilds = every or large.serves(sizes)
     windows = every or (jobs > WINDOW_BATCHES and not one_chain)
     used: dict[Part, bool] = {
         _pairs: brief.uses_pairs(sizes),
@@ -133,7 +133,7 @@ def _sequencing(_: Backend) -> None:
 
 def _rebuilding(backend: Backend) -> None:
     if backend.name == "cpu":
-        cpu.rebuild(*_tiny(), 0, Sweep(0, 0.0, 1.0, 0.0, 0))
+        cpu.rebuild(*_tiny(), cpu.Tries(0, 0.0, 0, 0.0), Sweep(0, 0.0, 1.0, 0.0, 0))
 
 
 def _tiny() -> tuple[Problem, Array]:

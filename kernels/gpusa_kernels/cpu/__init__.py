@@ -13,12 +13,14 @@ from gpusa_kernels.cpu.batch import empty
 from gpusa_kernels.cpu.beam import OUTLOOKS, beam_rows
 from gpusa_kernels.cpu.crews import MOST_THREADS
 from gpusa_kernels.cpu.cutting import cut_plans
+from gpusa_kernels.cpu.cycles import MOST_PASSES as MOST_PASSES
+from gpusa_kernels.cpu.cycles import exchange, resequencing
 from gpusa_kernels.cpu.greedy import RECIPES as GREEDY
 from gpusa_kernels.cpu.greedy import greedy_rows
 from gpusa_kernels.cpu.horizons import RECIPES, horizon_rows, recipes_for
 from gpusa_kernels.cpu.jit import Array
 from gpusa_kernels.cpu.pairs import repartition_rows, workspace
-from gpusa_kernels.cpu.rebuilding import MOST_RUINED, callees, rebuild_rows
+from gpusa_kernels.cpu.rebuilding import MOST_RUINED, Tries, callees, rebuild_rows
 from gpusa_kernels.cpu.rollouts import play_all
 from gpusa_kernels.cpu.scoring import rank_plans, score_rows
 from gpusa_kernels.cpu.seats import from_seats, to_seats
@@ -96,11 +98,27 @@ def largest_crew(jobs: int) -> int:
     return min(max(jobs // CREW_JOBS, 1), MOST_THREADS)
 
 
-def rebuild(problem: Problem, batch: Array, tries: int, sweep: Sweep) -> None:
-    """Improve the plans `batch` [P, C, N] in place, by `tries` tries of ruin and recreate."""
+def rebuild(problem: Problem, batch: Array, tries: Tries, sweep: Sweep) -> None:
+    """Improve the plans `batch` [P, C, N] in place, by iterated local search."""
     arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, batch
-    lanes = _lanes(sweep, batch[..., 0].size, tries * batch.shape[2] // JOBS_A_MOVE)
-    spread(rebuild_rows, lanes, *arrays, tries, tuple(sweep), callees() if tries else (0,) * 4)
+    lanes = _lanes(sweep, batch[..., 0].size, tries.most * batch.shape[2] // JOBS_A_MOVE)
+    kernels = callees() if tries.most else (0,) * 5
+    spread(rebuild_rows, lanes, *arrays, tuple(tries), tuple(sweep), kernels)
+
+
+def polish(problem: Problem, batch: Array, passes: int, deadline: float) -> None:
+    """Improve the plans `batch` [P, C, N] in place, by carrying batches and by cyclic exchanges.
+    Batches are carried once, however late it is."""
+    jobs, terms, rows = problem.jobs.numpy(), problem.terms.numpy(), batch[..., 0].size
+
+    def run(lane: int, lanes: int) -> int:
+        for row in range(lane, rows, lanes):
+            (p, c), now = divmod(row, batch.shape[1]), time.monotonic()
+            until = deadline and now + (deadline - now) / len(range(row, rows, lanes))
+            exchange(jobs[p], terms[p], problem.weight, batch[p, c], passes, until, resequencing())
+        return 0
+
+    spread(run, _lanes(Sweep(passes, deadline, 0.0, 0.0, 0), rows, batch.shape[2]))
 
 
 def carry_batches(problem: Problem, batch: Array) -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpusa_kernels.cpu.jit import Array, allocating, inlined, internal, narrow, single, unsigned
+from gpusa_kernels.cpu.jit import Array, allocating, inlined, internal, single, unsigned
 from gpusa_kernels.cpu.scoring import cost
 from gpusa_kernels.problem import (
     COST,
@@ -74,7 +74,9 @@ def _due(jobs: Array, i: int, size: float) -> float:
 
 @inlined
 def _on_time(jobs: Array, i: int, size: float, start: float) -> bool:
-    return (start <= _due(jobs, i, size)) & (jobs[i, MIN_SIZE] <= size) & (size <= jobs[i, MAX_SIZE])
+    return (
+        (start <= _due(jobs, i, size)) & (jobs[i, MIN_SIZE] <= size) & (size <= jobs[i, MAX_SIZE])
+    )
 
 
 @internal
@@ -111,7 +113,9 @@ def link(graph: Graph, rank: int, prices: Prices) -> None:
     grow = prices.scale * batch[SHRINK] + prices.worth * batch[GROW] if 0 < size < most else FAR
     for lane in range(BAND):
         out[node, COSTS, lane], out[node, SEATS, lane] = 0, size
-        out[node, PRICES, lane] = single(grow) - graph.ranked[SHRINK, unsigned(rank) + unsigned(lane)]
+        out[node, PRICES, lane] = (
+            single(grow) - graph.ranked[SHRINK, unsigned(rank) + unsigned(lane)]
+        )
     for lane in range(BAND):
         out[node + unsigned(1), COSTS, lane], out[node + unsigned(1), PRICES, lane] = 0, FAR
     bar_on_time = bar_late = -FOREVER
@@ -139,7 +143,11 @@ def _offer(
 ) -> None:
     fixed, slope, worth = single(job[COST]), single(job[COST_SLOPE]), single(prices.worth)
     end_by, first_by = single(job[END_BY]), single(job[FIRST_BY])
-    first_slope, least, most = single(job[FIRST_SLOPE]), single(job[MIN_SIZE]), single(job[MAX_SIZE])
+    first_slope, least, most = (
+        single(job[FIRST_SLOPE]),
+        single(job[MIN_SIZE]),
+        single(job[MAX_SIZE]),
+    )
     each, place = single(prices.scale) * slope, single(seat)
     for lane in range(BAND):
         at = unsigned(rank) + unsigned(lane)

@@ -5,11 +5,13 @@ Moves and pairs find such a chain by a random walk. Here it is a negative cycle 
 `arcs`, which Bellman-Ford finds directly.
 """
 
+from functools import cache
+
 import numba
 import numpy as np
 
 from gpusa_kernels.cpu import arcs
-from gpusa_kernels.cpu.addresses import caller
+from gpusa_kernels.cpu.addresses import address_of, caller
 from gpusa_kernels.cpu.arcs import (
     BAND,
     BEHIND,
@@ -38,14 +40,39 @@ from gpusa_kernels.cpu.jit import (
     unsigned,
 )
 from gpusa_kernels.cpu.scoring import energy
-from gpusa_kernels.cpu.sequencing import EXACT
+from gpusa_kernels.cpu.sequencing import EXACT, resequence
 from gpusa_kernels.moves import LEAST_MET
-from gpusa_kernels.problem import BASE_MET, BASE_TOTAL, COUNT, FOREVER, MAX_BATCH, PRICE, TINY
+from gpusa_kernels.problem import (
+    BASE_MET,
+    BASE_TOTAL,
+    COUNT,
+    FOREVER,
+    JOB_COLUMNS,
+    MAX_BATCH,
+    PRICE,
+    TERM_COLUMNS,
+    TINY,
+)
 
 LIMIT = 2.0**23  # on a label, which shares an int32 with the lane that it came by
+FINENESS = 16  # units in the worth of one met job, for each batch of the plan
+# A label falls by at least so many units in the first pass, and by this share as much in each next.
+# Large gains go first, since a small one spends the slack that they need.
+FIRST_GAIN, DECAY = 8.0, 0.7
+SWEEPS = 8  # of Bellman-Ford in a pass, after which start times are taken again
+LONGEST = 24  # parents that are followed in search of a cycle, which keeps a sweep linear
+CLOCK_EVERY = 32  # batches
+MOST_PASSES = 64  # passes: by then little is left to find
 PARENT, SEEN, PATH, MOVED = range(4)  # rows of a table by node
 
 _count = caller(numba.int64)
+
+
+@cache
+def resequencing() -> int:
+    """The address that `exchange` takes."""
+    jobs, terms, plan = np.ones((1, JOB_COLUMNS)), np.ones(TERM_COLUMNS), np.ones(1, np.int32)
+    return address_of(resequence, jobs, terms, 1.0, plan, EXACT)
 
 
 @compiled
@@ -57,18 +84,19 @@ def exchange(
     passes: int,
     deadline: float,
     at_resequence: int,
-    tune: Array,
 ) -> int:
+    """Improve one `plan` [N] in place, in at most `passes`, and by `deadline` unless that is 0.
+    Every second pass begins by carrying batches. Returns the passes made."""
     count, most, batches = int(terms[COUNT]), int(terms[MAX_BATCH]), 0
     trial, ranks = np.zeros(len(plan), np.int32), np.zeros(len(plan), np.int64)
     for i in range(count):
         trial[i], batches = plan[i], max(batches, plan[i] + 1)
     graph = arcs.allocate(jobs, batches, most)
     labels, nodes = np.zeros(2 * (batches + BAND), np.float32), np.zeros((4, 2 * batches), np.int64)
-    lowest, least, found, done = FOREVER, tune[0], 1, 0
+    lowest, least, found, done = FOREVER, FIRST_GAIN, 1, 0
     while count:
         began = monotonic()
-        if done % int(tune[3]) == int(tune[5]):
+        if done % 2 == 0:
             found += _count(at_resequence, (jobs, terms, weight, trial, EXACT))
         met, total = _lay_out(graph, terms, trial)
         if energy(met, total, weight) < lowest:
@@ -79,17 +107,25 @@ def exchange(
         until = deadline - (now - began) if deadline else FOREVER
         if done == passes or not (found or least > 1) or now + (now - began) > until:
             break
-        scale = tune[4] * batches * max(met, LEAST_MET * count) / max(weight, 1.0) / max(total, TINY)
+        one_met = max(weight, 1.0) * max(total, TINY) / max(met, LEAST_MET * count)
+        scale = FINENESS * batches / one_met
         prices = Prices(scale, scale * weight * total / max(met, 1.0))
         _rank(graph, ranks)
         for rank in range(batches):
             arcs.publish(graph, rank, prices)
         for rank in range(batches):
+            if _is_late(rank, until):
+                return done
             arcs.link(graph, rank, prices)
-        found = _search(graph, labels, nodes, prices, least, until, int(tune[2]))
+        found = _search(graph, labels, nodes, prices, least, until)
         _store(graph, trial)
-        least, done = max(least * tune[1], 1.0), done + 1
+        least, done = max(least * DECAY, 1.0), done + 1
     return done
+
+
+@inlined
+def _is_late(rank: int, until: float) -> bool:
+    return rank % CLOCK_EVERY == CLOCK_EVERY - 1 and monotonic() > until
 
 
 @inlined
@@ -138,16 +174,16 @@ def _store(graph: Graph, plan: Array) -> None:
 
 @internal
 def _search(
-    graph: Graph, labels: Array, nodes: Array, prices: Prices, least: float, until: float, sweeps: int
+    graph: Graph, labels: Array, nodes: Array, prices: Prices, least: float, until: float
 ) -> int:
     """Lower labels by at least `least`, and make each exchange that the parents close."""
     count, found, stamp = len(graph.order), 0, 0
     for node in range(2 * count):
         labels[2 * UP + node], nodes[PARENT, node], nodes[SEEN, node] = 0, -1, 0
-    for _ in range(sweeps):
+    for _ in range(SWEEPS):
         before = stamp
         for rank in range(count - 1, -1, -1):
-            if rank % 64 == 63 and monotonic() > until:
+            if _is_late(rank, until):
                 return found
             keys = _best_arcs(graph, labels, rank)
             for top in range(2):
@@ -155,15 +191,24 @@ def _search(
                 if (key >> 6) + least <= labels[unsigned(2 * UP + node)]:
                     labels[unsigned(2 * UP + node)] = key >> 6
                     nodes[PARENT, unsigned(node)] = 2 * (rank - UP) + (key & 63)
-                    at, stamp = node, stamp + 1
-                    while at >= 0 and nodes[SEEN, unsigned(at)] != stamp:
-                        nodes[SEEN, unsigned(at)], at = stamp, nodes[PARENT, unsigned(at)]
+                    stamp += 1
+                    at = _closing(nodes, node, stamp)
                     if at >= 0 and _cancel(graph, nodes, at, prices, least):
                         found += 1
                         break
         if stamp == before:
             break
     return found
+
+
+@inlined
+def _closing(nodes: Array, node: int, stamp: int) -> int:
+    """A node of the cycle that the parents of `node` lead into, or -1."""
+    for _ in range(LONGEST):
+        if node < 0 or nodes[SEEN, unsigned(node)] == stamp:
+            return node
+        nodes[SEEN, unsigned(node)], node = stamp, nodes[PARENT, unsigned(node)]
+    return -1
 
 
 @inlined

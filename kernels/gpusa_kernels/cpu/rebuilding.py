@@ -5,23 +5,32 @@ no longer earn their place. Neither goes by a small move.
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
 from gpusa_kernels import moves
 from gpusa_kernels.cpu.addresses import address_of, caller
+from gpusa_kernels.cpu.cycles import MOST_PASSES, exchange, resequencing
 from gpusa_kernels.cpu.jit import Array, allocating, compiled, mix, monotonic, signed
 from gpusa_kernels.cpu.pairs import repartition_rows, workspace
 from gpusa_kernels.cpu.scoring import energy, score_plan
 from gpusa_kernels.cpu.seats import from_seats, to_seats
-from gpusa_kernels.cpu.sequencing import EXACT, SOFT, resequence
+from gpusa_kernels.cpu.sequencing import SOFT
 from gpusa_kernels.cpu.warm import draft, refit
 from gpusa_kernels.problem import COUNT, JOB_COLUMNS, MAX_BATCH, TERM_COLUMNS
 
 MOST_RUINED = 3  # batches, in one try
 
 _count, _plan = caller(numba.int64), caller(numba.int32[::1])  # by what a kernel returns
+
+
+class Tries(NamedTuple):
+    most: int  # for each plan
+    seconds: float  # of pairs in each, given a deadline
+    passes: int  # of cyclic exchanges in each
+    ruined: float  # the share of them that begin with a ruin, and then have twice the pairs
 
 
 @cache
@@ -32,9 +41,10 @@ def callees() -> tuple[int, ...]:
     sweep, space, plan = (0, 0.0, 0.0, 0.0, 0), workspace(1, 1), np.ones(1, np.int32)
     return (
         address_of(draft, jobs[0], terms[0], plan),
-        address_of(resequence, jobs[0], terms[0], 1.0, plan, EXACT),
+        resequencing(),
         address_of(refit, jobs[0], terms[0], 1.0, plan),
         address_of(repartition_rows, 0, 1, jobs, terms, 1.0, *chains, sweep, space),
+        address_of(exchange, jobs[0], terms[0], 1.0, plan, 0, 0.0, 0),
     )
 
 
@@ -46,39 +56,45 @@ def rebuild_rows(
     terms: Array,
     weight: float,
     batch: Array,
-    tries: int,
+    tries: tuple[int, float, int, float],
     fields: tuple[int, float, float, float, int],
     kernels: tuple[int, ...],
 ) -> int:
-    """Improve this lane's share of `batch` [P, C, N] in place, in `tries` tries for each plan.
-    They share the sweep's time, or each has its rounds, and each cools as it does. `kernels` are
-    the `callees`."""
-    rounds, deadline, begin, end, seed = fields
+    """Improve this lane's share of `batch` [P, C, N] in place. `tries` are `Tries`, each of which
+    has the sweep's rounds and cools as it does. `kernels` are the `callees`."""
+    (most_tries, seconds, passes, ruined), (rounds, deadline, begin, end, seed) = tries, fields
     rows, heat, scores = batch.shape[0] * batch.shape[1], np.empty((1, 1)), np.empty((1, 1, 2))
-    at_draft, at_resequence, at_refit, at_pairs = kernels
-    trial = np.zeros(batch.shape[2], np.int32)
-    left, heat[0, 0] = tries * len(range(lane, rows, lanes)), 1.0
+    at_draft, at_resequence, at_refit, at_pairs, at_exchange = kernels
+    trial, heat[0, 0] = np.zeros(batch.shape[2], np.int32), 1.0
     for row in range(lane, rows, lanes):
-        p, c = divmod(row, batch.shape[1])
+        (p, c), began = divmod(row, batch.shape[1]), monotonic()
+        until = began + (deadline - began) / len(range(row, rows, lanes)) if deadline else 0.0
         count, most, plan = int(terms[p, COUNT]), int(terms[p, MAX_BATCH]), batch[p, c]
         met, total = score_plan(jobs[p], terms[p], plan)
         lowest = energy(met, total, weight)
-        for turn in range(tries if count else 0):
+        for turn in range(most_tries if count else 0):
             now, word = monotonic(), signed(mix(mix(seed + row * moves.ROW_STRIDE) + turn))
-            if deadline and now >= deadline:
-                return 0
-            until, left = now + (deadline - now) / left if deadline else 0.0, left - 1
-            _ruin(plan[:count], word, trial)
-            _count(at_draft, (jobs[p], terms[p], trial))
-            _count(at_resequence, (jobs[p], terms[p], weight, trial, SOFT))
-            dealt = _plan(at_refit, (jobs[p], terms[p], weight, trial))
+            if until and now + (now - began) / max(turn, 1) >= until:
+                if now < until:
+                    _count(
+                        at_exchange,
+                        (jobs[p], terms[p], weight, plan, MOST_PASSES, until, at_resequence),
+                    )
+                break
+            start, longer = plan, 1
+            if mix(word) < ruined * 2**32:
+                _ruin(plan[:count], word, trial)
+                _count(at_draft, (jobs[p], terms[p], trial))
+                _count(at_resequence, (jobs[p], terms[p], weight, trial, SOFT))
+                start, longer = _plan(at_refit, (jobs[p], terms[p], weight, trial)), 2
             own_jobs, own_terms = jobs[p : p + 1], terms[p : p + 1]
-            seats = to_seats(dealt[None, None], own_terms, most + 1)
-            sweep, space = (rounds, until, begin, end, word), workspace(1, seats.shape[2])
+            seats = to_seats(start[None, None], own_terms, most + 1)
+            cooled = min(now + longer * seconds, (now + until) / 2) if until else 0.0
+            sweep, space = (longer * rounds, cooled, begin, end, word), workspace(1, seats.shape[2])
             chains = own_jobs, own_terms, weight, seats, scores, heat
             _count(at_pairs, (0, 1, *chains, sweep, space))
             found = from_seats(seats, len(plan))[0, 0]
-            _count(at_resequence, (jobs[p], terms[p], weight, found, EXACT))
+            _count(at_exchange, (jobs[p], terms[p], weight, found, passes, until, at_resequence))
             met, total = score_plan(jobs[p], terms[p], found)
             if energy(met, total, weight) < lowest:
                 lowest = energy(met, total, weight)

@@ -1,0 +1,107 @@
+"""The search of a large queue: one cooling by pairs, and then iterated local search on the CPU.
+Single moves would add nothing to that."""
+
+import numpy as np
+from gpusa_kernels import cpu
+from gpusa_kernels.problem import Problem, Sweep
+
+from gpusa.checks import Array
+from gpusa.search import pairs, rebuilding
+from gpusa.search import starts as builders
+from gpusa.search.backends import Backend
+from gpusa.search.costs import Sizes
+from gpusa.search.effort import Effort
+from gpusa.settings import Settings
+
+JOBS = builders.BEAM_JOBS
+FIRST_SHARE, FIRST_ROUNDS = 0.25, 50  # the cooling has the more of these
+# With too few rounds for a try, cyclic exchanges alone have this share, and at least so many passes.
+POLISH_SHARE, POLISH_PASSES = 0.4, 4
+CARRY_ROUNDS = 2  # otherwise there is only time to carry batches
+# A warm search with this range of rounds has no cooling. With more, a fresh start catches up.
+WARM_ROUNDS = 60, 1000
+# Below that, a fresh start seldom wins. So many are built for one seed in so many, and an
+# `Annealer` takes the next seed each time, so no plan falls far behind.
+FRESH_EVERY = 16
+# With this range of rounds a cold start of so many batches is mended first, which takes as long as
+# the least of them.
+MENDING, MENDING_BATCHES = (10, 120), 64
+
+
+def serves(sizes: Sizes) -> bool:
+    return pairs.serve(sizes) and sizes.jobs > JOBS
+
+
+def search(
+    problem: Problem,
+    starts: Array,
+    warm: Array | None,
+    effort: Effort,
+    backend: Backend,
+    settings: Settings,
+    seed: int,
+) -> Array:
+    """[P, N], never worse than any of `starts` [P, S, N], which include `warm`."""
+    sizes = Sizes.of(problem)
+    rounds, own_shape = pairs.rounds_in(sizes, effort), settings.chains or settings.temperatures
+    goes_on = warm is not None and rounds < WARM_ROUNDS[1] and backend.name == "cpu"
+    if not goes_on or own_shape or seed % FRESH_EVERY == 0:
+        starts = _fresh(sizes, effort, goes_on).add_to(starts, problem, builders.deadline(effort))
+    if warm is None and _is_worth_mending(sizes, effort):
+        warm = cpu.ruins(problem, cpu.best(problem, starts), 1, 0)
+        starts = np.concatenate((starts, warm), 1)
+    if pairs.rounds_in(sizes, effort) < pairs.LEAST_ROUNDS:
+        return cpu.best(problem, starts)
+    if own_shape or not goes_on or rounds < WARM_ROUNDS[0]:
+        if share := _first_share(sizes, effort, backend):
+            first, effort = effort.split(share)
+            starts = _cool(problem, starts, warm, first, backend, settings, seed)
+    if backend.name == "cpu" and pairs.rounds_in(sizes, effort) >= rebuilding.TRY_ROUNDS:
+        return cpu.best(problem, rebuilding.search(problem, starts, effort, settings, seed))
+    return rebuilding.polished(problem, starts, effort)[:, 0]
+
+
+def _fresh(sizes: Sizes, effort: Effort, warm: bool) -> builders.Starts:
+    seconds = effort.seconds()
+    if not effort.deadline:  # moves are for each problem, and so is the starts' share of them
+        sizes = sizes._replace(problems=1)
+    horizons = builders.affordable_horizons(sizes, seconds / 4)
+    return builders.Starts(horizons, uneven=builders.uneven(sizes, seconds))
+
+
+def _is_worth_mending(sizes: Sizes, effort: Effort) -> bool:
+    many = sizes.jobs >= MENDING_BATCHES * sizes.max_batch
+    return many and MENDING[0] <= pairs.rounds_in(sizes, effort) < MENDING[1]
+
+
+def _first_share(sizes: Sizes, effort: Effort, backend: Backend) -> float:
+    rounds = pairs.rounds_in(sizes, effort)
+    if backend.name == "cpu" and rounds >= FIRST_ROUNDS + rebuilding.TRY_ROUNDS:
+        return max(FIRST_ROUNDS / rounds, FIRST_SHARE)
+    each = rebuilding.pass_rounds(sizes)
+    if rounds < CARRY_ROUNDS + each:
+        return 1 - CARRY_ROUNDS / max(rounds, CARRY_ROUNDS)
+    share = 1 - max(POLISH_SHARE, (CARRY_ROUNDS + POLISH_PASSES * each) / rounds)
+    return share if share * rounds >= pairs.LEAST_ROUNDS else 0.0
+
+
+def _cool(
+    problem: Problem,
+    starts: Array,
+    warm: Array | None,
+    effort: Effort,
+    backend: Backend,
+    settings: Settings,
+    seed: int,
+) -> Array:
+    """Candidates [P, a few, N], the best of `starts` among them."""
+    sizes = Sizes.of(problem)
+    rounds = pairs.rounds_in(sizes, effort)
+    if backend.name == "cpu" and effort.deadline and effort.seconds() < pairs.LANE_SECONDS:
+        heat = (pairs.first_heat if warm is None else pairs.warm_heat)(rounds)
+        sweep = Sweep(0, effort.deadline, heat, 0.0, seed % 2**31)
+        return cpu.improve_by_pairs(problem, starts, sizes.max_batch, sweep)
+    found = pairs.search(problem, starts, warm, effort, backend, settings, seed)
+    if found.shape[1] > 1:
+        cpu.carry_batches(problem, found := np.ascontiguousarray(found))
+    return np.concatenate((starts, found), 1)
