@@ -41,7 +41,7 @@ def load(
 
 def _share(parts: list[warming.Part]) -> None:
     """Compile on more cores. Only a fork starts without importing torch again."""
-    first = head_start.begin()
+    first = head_start.begin(warming.ends_in_pairs(parts))
     if first and threading.active_count() == 1:
         turns, writer = os.pipe()
         os.write(writer, bytes(range(len(parts) - 1)))  # the last is what `first` has begun on
@@ -56,9 +56,7 @@ def _share(parts: list[warming.Part]) -> None:
         work()
         helper.join()
         os.close(turns)
-    if first:
-        first.join()
-    head_start.begin.cache_clear()
+    head_start.finish()
 
 
 @contextlib.contextmanager

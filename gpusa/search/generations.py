@@ -8,7 +8,7 @@ from gpusa_kernels import cpu
 from gpusa_kernels.problem import Problem
 
 from gpusa.checks import Array
-from gpusa.search import chains, pairs
+from gpusa.search import chains, large, pairs, rebuilding
 from gpusa.search import starts as builders
 from gpusa.search.backends import Backend
 from gpusa.search.costs import Sizes
@@ -26,7 +26,9 @@ FIRST_SHARE = 0.3  # the least of the time for the first, which settles the numb
 CLOSING_SECONDS, CLOSING_EACH, CLOSING_SHARE = 1e-4, 1.5e-7, 0.08
 RUINS, HEATS = 3, (0.3, 0.5)  # of the best plan; its chains take each heat with each ruin
 HORIZONS = 2  # the most tries of that builder, for each fill
-BATCHES, MOVES_SHARE = (32, 96), (0.12, 0.0)  # of the time, for single moves on the CPU at the end
+# On the CPU: of each generation of a large queue, for cyclic exchanges; and of a small queue's
+# search, for single moves at the end.
+POLISH_SHARE, MOVES_SHARE = 0.2, 0.12
 
 
 class Fit(NamedTuple):
@@ -61,8 +63,8 @@ def search(
     """[P, N], never worse than any of `starts` [P, S, N], which include `warm`."""
     sizes, whole = Sizes.of(problem), effort
     count, speed = device = fit(sizes, backend, settings)
-    moves_share = float(np.interp(sizes.jobs / sizes.max_batch, BATCHES, MOVES_SHARE))
-    effort = effort.split(1 - moves_share)[0]
+    is_large = large.serves(sizes)
+    effort = effort if is_large else effort.split(1 - MOVES_SHARE)[0]
     each = max(SECONDS, ROUNDS / speed, SECONDS_EACH * sizes.all_jobs)
     generations, sent = max(int(effort.seconds() / each), 1), backend.send(problem)
     rungs = min(settings.temperatures or 1, count)
@@ -75,6 +77,7 @@ def search(
             starts, plans, heats = _founders(problem, starts, warm, own.seconds(), device)
         closing = CLOSING_EACH * sizes.all_jobs
         keep = min(max(int(CLOSING_SHARE * own.seconds() / closing), 1), chains.RETURNED)
+        own, polishing = own.split(1 - POLISH_SHARE) if is_large else (own, None)
         own = Effort(own.deadline - CLOSING_SECONDS - keep * closing)
         if not own.seconds():  # not by the speed, which only a launch can correct
             break
@@ -83,7 +86,9 @@ def search(
         found = np.ascontiguousarray(found[:, :keep])
         cpu.carry_batches(problem, found)
         starts = cpu.rank(problem, np.concatenate((starts, found), 1), 1)[0]
-    if not moves_share:
+        if polishing:
+            starts = rebuilding.polished(problem, starts, polishing)
+    if is_large:
         return cpu.best(problem, starts)
     return chains.one_chain(problem, starts, whole, 0, seed)
 

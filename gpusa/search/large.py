@@ -15,13 +15,13 @@ from gpusa.settings import Settings
 
 JOBS = builders.BEAM_JOBS
 FIRST_SHARE, FIRST_ROUNDS = 0.25, 50  # the cooling has the more of these
-# With too few rounds for a try, cyclic exchanges alone have this share, and at least so many passes.
+# With no time for a try, cyclic exchanges alone have this share, and at least so many passes.
 POLISH_SHARE, POLISH_PASSES = 0.4, 4
 CARRY_ROUNDS = 2  # otherwise there is only time to carry batches
 # A warm search with this range of rounds has no cooling. With more, a fresh start catches up.
 WARM_ROUNDS = 60, 1000
-# Below that, a fresh start seldom wins. So many are built for one seed in so many, and an
-# `Annealer` takes the next seed each time, so no plan falls far behind.
+# Below that, fresh starts seldom win, and are built for only one seed in so many. An `Annealer`
+# takes the next seed each time, so no plan falls far behind.
 FRESH_EVERY = 16
 # With this range of rounds a cold start of so many batches is mended first, which takes as long as
 # the least of them.
@@ -46,22 +46,22 @@ def search(
     rounds, own_shape = pairs.rounds_in(sizes, effort), settings.chains or settings.temperatures
     goes_on = warm is not None and rounds < WARM_ROUNDS[1] and backend.name == "cpu"
     if not goes_on or own_shape or seed % FRESH_EVERY == 0:
-        starts = _fresh(sizes, effort, goes_on).add_to(starts, problem, builders.deadline(effort))
+        starts = _fresh(sizes, effort).add_to(starts, problem, builders.deadline(effort))
     if warm is None and _is_worth_mending(sizes, effort):
         warm = cpu.ruins(problem, cpu.best(problem, starts), 1, 0)
         starts = np.concatenate((starts, warm), 1)
     if pairs.rounds_in(sizes, effort) < pairs.LEAST_ROUNDS:
         return cpu.best(problem, starts)
-    if own_shape or not goes_on or rounds < WARM_ROUNDS[0]:
-        if share := _first_share(sizes, effort, backend):
-            first, effort = effort.split(share)
-            starts = _cool(problem, starts, warm, first, backend, settings, seed)
+    cools = own_shape or not goes_on or rounds < WARM_ROUNDS[0]
+    if cools and (share := _first_share(sizes, effort, backend)):
+        first, effort = effort.split(share)
+        starts = _cool(problem, starts, warm, first, backend, settings, seed)
     if backend.name == "cpu" and pairs.rounds_in(sizes, effort) >= rebuilding.TRY_ROUNDS:
         return cpu.best(problem, rebuilding.search(problem, starts, effort, settings, seed))
     return rebuilding.polished(problem, starts, effort)[:, 0]
 
 
-def _fresh(sizes: Sizes, effort: Effort, warm: bool) -> builders.Starts:
+def _fresh(sizes: Sizes, effort: Effort) -> builders.Starts:
     seconds = effort.seconds()
     if not effort.deadline:  # moves are for each problem, and so is the starts' share of them
         sizes = sizes._replace(problems=1)

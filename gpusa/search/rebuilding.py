@@ -13,6 +13,7 @@ ROUNDS, HEAT, PASSES = 20, 0.35, 4  # of a try: its pairs, and its cyclic exchan
 RUINED = 0.5  # the share of tries that begin with a ruin
 TRY_ROUNDS = 50  # of pairs, that take as long as a try
 TRIES, MOST_SWEEPS = 4, 8  # after a sweep of at least so many tries, all go on from the best plan
+MOST_BATCHES = 1 << 17  # over all threads, since the graph of exchanges takes 1.3 kB for each
 
 
 def pass_rounds(sizes: Sizes) -> float:
@@ -26,7 +27,8 @@ def search(problem: Problem, starts: Array, effort: Effort, settings: Settings, 
     tries = max(int(pairs.rounds_in(sizes, effort) / TRY_ROUNDS), 1)
     count = pairs.at_once(sizes, effort, backends.CPU)
     sweeps = min(max(tries // TRIES, 1), MOST_SWEEPS)
-    count = min(settings.chains or count, count)
+    room = MOST_BATCHES * sizes.max_batch // sizes.all_jobs
+    count = max(min(settings.chains or count, count, room), 1)
     seconds = ROUNDS * sizes.jobs / (cpu.JOBS_A_MOVE * CPU_MOVES_A_SECOND)
     most = 2**40 if effort.deadline else tries // sweeps
     each = cpu.Tries(most, seconds, PASSES, RUINED)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from gpusa_kernels import cpu
 from gpusa_kernels import problem as col
+from gpusa_kernels.cpu.cycles import exchange, resequencing
 from gpusa_kernels.cpu.seats import from_seats, to_seats
 from gpusa_kernels.cpu.warm import draft, refit
 from gpusa_kernels.problem import Problem, Sweep
@@ -34,8 +35,10 @@ def prepare(backend: Backend) -> None:
 def run(chosen: list[Part], backend: Backend) -> None:
     for part in chosen:
         part(backend)
-    if _rebuilding in chosen and backend.name == "cpu":
-        cpu.callees()  # not in that part, which may be compiled beside theirs
+    if _rebuilding in chosen:  # not in the parts, which may be compiled beside the callees' own
+        resequencing()
+        if backend.name == "cpu":
+            cpu.callees()
 
 
 def parts(sizes: Sizes | None = None, seconds: float | None = None) -> list[Part]:
@@ -44,23 +47,28 @@ def parts(sizes: Sizes | None = None, seconds: float | None = None) -> list[Part
     every = sizes is None
     _, jobs, max_batch = sizes = sizes or Sizes(1, 1, 1)
     one_chain = seconds is not None and (1 - pairs.usual_share(sizes)) * seconds < SHORT_SECONDS
-    rebuilds = every or large.serves(sizes)
-    windows = every or (jobs > WINDOW_BATCHES and not one_chain)
+    is_large = large.serves(sizes)
+    windows = every or (jobs > WINDOW_BATCHES and not one_chain and not is_large)
     used: dict[Part, bool] = {
-        _pairs: brief.uses_pairs(sizes),
-        _mending: rebuilds,
+        _pairs: brief.uses_pairs(sizes) and not is_large,
+        _cycles: is_large,
+        _mending: is_large,
         _beam: starts.suit_a_beam(sizes),
         _cuts: windows,
         _horizons: True,
-        _rebuilding: rebuilds,
+        _rebuilding: is_large,
         _sequencing: brief.uses_pairs(sizes) and pairs.resequenced(sizes),
         _uneven: bool(starts.uneven(sizes, 0.0)),
         _scores: True,
         _tables: True,
         _greedy: max_batch == 1 and jobs <= starts.GREEDY_JOBS,
-        _windows if windows else _chains: True,
     }
-    return [part for part, needed in used.items() if needed or every]
+    last = _pairs if is_large else _windows if windows else _chains
+    return [*(part for part, needed in used.items() if needed or every), last]
+
+
+def ends_in_pairs(chosen: list[Part]) -> bool:
+    return chosen[-1] is _pairs
 
 
 def _chains(backend: Backend, stride: int = 0) -> None:
@@ -129,6 +137,12 @@ def _mending(_: Backend) -> None:
 
 def _sequencing(_: Backend) -> None:
     cpu.carry_batches(*_tiny())
+
+
+def _cycles(_: Backend) -> None:
+    problem, plans = _tiny()
+    terms = problem.terms.numpy()[0] * 0  # with no jobs, it calls nothing
+    exchange(problem.jobs.numpy()[0], terms, 1.0, plans[0, 0], 0, 0.0, 0)
 
 
 def _rebuilding(backend: Backend) -> None:

@@ -12,7 +12,7 @@ import torch
 
 from gpusa import Annealer, Queue, Settings, baselines, schedule
 from gpusa.queue import MAX_REQUESTS
-from gpusa.search import rebuilding, synthetic
+from gpusa.search import large, synthetic
 
 
 def check(plan, queue, model, max_batch):
@@ -136,7 +136,7 @@ def test_a_large_queue_kept_warm_beats_a_cold_search_in_every_round(model):
     for turn in range(6):
         queue = Queue(**pool.take(ids)._asdict(), ids=ids)
         warm = annealer.schedule(queue, steps=50_000 if turn else 250_000)
-        ratios.append(warm.g / schedule(queue, model, 32, steps=50_000).g)
+        ratios.append(warm.g / schedule(queue, model, 32, steps=100_000).g)
         ids[rng.choice(4096, 410, replace=False)] = ids.max() + 1 + np.arange(410)
     assert min(ratios) > 1
 
@@ -144,7 +144,7 @@ def test_a_large_queue_kept_warm_beats_a_cold_search_in_every_round(model):
 def test_a_hurried_search_of_a_large_queue_gains_by_mending_its_start(model, monkeypatch):
     queues = [synthetic.queue(4096, 32, seed) for seed in range(3)]
     mended = [schedule(queue, model, 32, steps=30_000).g for queue in queues]
-    monkeypatch.setattr(rebuilding, "MENDING", (0, 0))
+    monkeypatch.setattr(large, "MENDING", (0, 0))
     for g, queue in zip(mended, queues, strict=True):
         assert g > 1.003 * schedule(queue, model, 32, steps=30_000).g
 

@@ -62,7 +62,7 @@ FIRST_GAIN, DECAY = 8.0, 0.7
 SWEEPS = 8  # of Bellman-Ford in a pass, after which start times are taken again
 LONGEST = 24  # parents that are followed in search of a cycle, which keeps a sweep linear
 CLOCK_EVERY = 32  # batches
-MOST_PASSES = 64  # passes: by then little is left to find
+MOST_PASSES = 64  # by then little is left to find
 PARENT, SEEN, PATH, MOVED = range(4)  # rows of a table by node
 
 _count = caller(numba.int64)

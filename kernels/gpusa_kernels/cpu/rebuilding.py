@@ -1,7 +1,8 @@
-"""Ruin and recreate: break up a few batches, deal all jobs anew, and anneal the result briefly.
+"""Iterated local search: a try anneals the best plan briefly, and ends with cyclic exchanges.
 
-Pairs leave a plan with free seats scattered over batches that are far apart, and with batches that
-no longer earn their place. Neither goes by a small move.
+Some tries first break up a few batches and deal all jobs anew. Pairs leave free seats scattered
+over batches that are far apart, and batches that no longer earn their place. Neither goes by a
+small move.
 """
 
 from functools import cache

@@ -8,6 +8,9 @@ import oracle
 import pytest
 
 from gpusa import LatencyModel, Queue
+from gpusa.cli import head_start
+from gpusa.search import large
+from gpusa.search.costs import Sizes
 
 EXAMPLE = Path(__file__).parents[3] / "examples/queue.csv"
 
@@ -49,17 +52,34 @@ def test_the_first_plan_compiles_only_what_its_queue_needs(tmp_path):
 HEAD_START = """
 import sys
 from gpusa.cli import head_start
-head_start._anneal()
-before = "torch" in sys.modules, head_start.anneal_rows.signatures
+kernels = head_start.anneal_rows, head_start.repartition_rows
+head_start._anneal(), head_start._pairs()
+before = "torch" in sys.modules, [kernel.signatures for kernel in kernels]
 import gpusa
 gpusa.schedule(gpusa.Queue([1, 2], 1), "qwen2.5-7b-2xv100", 2, steps=1)
-assert before == (False, head_start.anneal_rows.signatures), before
+assert before == (False, [kernel.signatures for kernel in kernels]), before
 """
 
 
 def test_the_head_start_needs_no_torch_and_compiles_what_a_search_calls():
     ran = subprocess.run([sys.executable, "-c", HEAD_START], capture_output=True, text=True)
     assert ran.returncode == 0, ran.stderr
+
+
+@pytest.mark.parametrize("max_batch", [1, 2, 16, 17, 128, 129])
+@pytest.mark.parametrize("count", [0, 160, 161, 170, 1279, 1290])
+def test_the_head_start_knows_a_large_queue_by_its_lines(tmp_path, count, max_batch):
+    (path := tmp_path / "q.csv").write_text("input_len,output_len\n" + "1,1\n" * count)
+    assert head_start.looks_large(path, max_batch) == large.serves(Sizes(1, count, max_batch))
+
+
+def test_the_head_start_leaves_a_pipe_unread():
+    reader, writer = os.pipe()
+    os.write(writer, rows := b"1,1\n" * 1000)
+    os.close(writer)
+    assert not head_start.looks_large(f"/dev/fd/{reader}", 4)
+    with open(reader, "rb") as pipe:
+        assert pipe.read() == rows
 
 
 def test_a_command_that_has_used_triton_ends_without_a_report_of_leaks():

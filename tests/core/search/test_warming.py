@@ -8,7 +8,7 @@ from gpusa.search import backends, synthetic, warming
 from gpusa.search.costs import Sizes
 
 KERNELS = (
-    *("anneal", "split", "repartition", "carry_batches", "rebuild"),
+    *("anneal", "split", "repartition", "carry_batches", "rebuild", "exchange"),
     *("beam", "greedily", "by_horizons", "unevenly"),
 )
 
@@ -24,6 +24,8 @@ def called(monkeypatch):
 
     for name in KERNELS:
         monkeypatch.setattr(cpu, name, partial(spy, name, getattr(cpu, name)))
+    monkeypatch.setattr(warming, "exchange", cpu.exchange)
+    monkeypatch.setattr(cpu, "improve", partial(spy, "anneal", cpu.improve))
     monkeypatch.setattr(cpu, "improve_by_pairs", partial(spy, "repartition", cpu.improve_by_pairs))
     return names
 
@@ -46,7 +48,7 @@ def test_a_search_uses_only_what_was_compiled_for_its_size(model, called, count,
 
 
 @pytest.mark.parametrize(
-    "max_batch, budget_ms, windows", [(4, 50, False), (4, 400, True), (1, 50, True), (1, 5, False)]
+    "max_batch, budget_ms, windows", [(4, 400, False), (1, 50, True), (1, 5, False)]
 )
 def test_windows_are_compiled_only_for_a_budget_that_reaches_them(
     model, called, max_batch, budget_ms, windows
@@ -59,6 +61,7 @@ def test_windows_are_compiled_only_for_a_budget_that_reaches_them(
 def test_a_server_compiles_everything_and_one_small_queue_does_not(called):
     assert warmed(None, called) == set(KERNELS)
     assert warmed(Sizes(1, 20, 4), called) == {"anneal", "beam", "by_horizons"}
+    assert "anneal" not in warmed(Sizes(1, 1024, 4), called)
 
 
 def test_warming_leaves_no_address_to_be_found_within_a_budget():
