@@ -24,7 +24,8 @@ def pass_rounds(sizes: Sizes) -> float:
 def search(problem: Problem, starts: Array, effort: Effort, settings: Settings, seed: int) -> Array:
     """Candidates [P, a few, N], the best of which is no worse than any of `starts`."""
     sizes = Sizes.of(problem)
-    tries = max(int(pairs.rounds_in(sizes, effort) / TRY_ROUNDS), 1)
+    rounds = pairs.rounds_in(sizes, effort)
+    tries = max(int(rounds / TRY_ROUNDS), 1)
     count = pairs.at_once(sizes, effort, backends.CPU)
     sweeps = min(max(tries // TRIES, 1), MOST_SWEEPS)
     room = MOST_BATCHES * sizes.max_batch // sizes.all_jobs
@@ -36,7 +37,10 @@ def search(problem: Problem, starts: Array, effort: Effort, settings: Settings, 
     for sweep in effort.sweeps(sweeps, 0.0, ~seed):
         starts = cpu.rank(problem, starts, 1)[0].repeat(count, 1)
         cpu.rebuild(problem, starts, each, sweep._replace(begin=HEAT, end=0.0))
-    return starts
+    if effort.deadline:  # the kernel has spent what its tries left over
+        return starts
+    left = max(rounds - most * sweeps * TRY_ROUNDS, 0)
+    return polished(problem, starts, Effort(0.0, int(left * sizes.jobs / cpu.JOBS_A_MOVE)))
 
 
 def polished(problem: Problem, starts: Array, effort: Effort) -> Array:

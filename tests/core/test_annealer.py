@@ -12,7 +12,7 @@ import torch
 
 from gpusa import Annealer, Queue, Settings, baselines, schedule
 from gpusa.queue import MAX_REQUESTS
-from gpusa.search import large, synthetic
+from gpusa.search import synthetic
 
 
 def check(plan, queue, model, max_batch):
@@ -128,25 +128,6 @@ def test_integer_ids_are_followed_as_strings_are(model, name):
         plan = by_number.schedule(Queue(**columns, ids=name(rows)), steps=20_000)
         wanted = by_text.schedule(Queue(**columns, ids=rows.astype(str)), steps=20_000)
         assert plan.batches() == wanted.batches()
-
-
-def test_a_large_queue_kept_warm_beats_a_cold_search_in_every_round(model):
-    pool, annealer = synthetic.queue(8192, 32)._columns, Annealer(model, 32)
-    ids, rng, ratios = np.arange(4096), np.random.default_rng(0), []
-    for turn in range(6):
-        queue = Queue(**pool.take(ids)._asdict(), ids=ids)
-        warm = annealer.schedule(queue, steps=50_000 if turn else 250_000)
-        ratios.append(warm.g / schedule(queue, model, 32, steps=100_000).g)
-        ids[rng.choice(4096, 410, replace=False)] = ids.max() + 1 + np.arange(410)
-    assert min(ratios) > 1
-
-
-def test_a_hurried_search_of_a_large_queue_gains_by_mending_its_start(model, monkeypatch):
-    queues = [synthetic.queue(4096, 32, seed) for seed in range(3)]
-    mended = [schedule(queue, model, 32, steps=30_000).g for queue in queues]
-    monkeypatch.setattr(large, "MENDING", (0, 0))
-    for g, queue in zip(mended, queues, strict=True):
-        assert g > 1.003 * schedule(queue, model, 32, steps=30_000).g
 
 
 def test_concurrent_calls_give_the_same_plan(model):

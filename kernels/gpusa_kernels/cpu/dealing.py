@@ -15,7 +15,7 @@ from gpusa_kernels.problem import FOREVER
 REACH, LEAST_OPEN, MOST_OPEN = 0.85, 4, 20
 # Prices of a seat, in met jobs: to be late in it, the first batch's over the last's, one that an
 # old member has yet to take, and the first of a batch, which sets its length.
-LATE, EARLY, RESERVED, FIRST = 1.2, 0.42, 0.12, 0.015
+LATE, EARLY, RESERVED, FIRST = 1.2, 0.42, 0.12, 0.04
 FILLS = 16  # levels of fullness, for finding the emptiest batches
 # Columns of a table of the batches. LEFT counts free seats, OWED the old members that are still to
 # be dealt, and BEHIND the jobs that wait for it or in it.

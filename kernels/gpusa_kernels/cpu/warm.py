@@ -7,7 +7,7 @@ from gpusa_kernels.cpu.jit import Array, allocating, compiled
 from gpusa_kernels.cpu.scoring import cost, latest, score_plan
 from gpusa_kernels.problem import COUNT, MAX_BATCH, MAX_SIZE
 
-KEEP = 3  # small batches are hard to make, so a TPOT that one saves counts as so many met jobs
+KEEP = 2  # small batches are hard to make, so a TPOT that one saves counts as so many met jobs
 # Of the arrivals' own batches. Free seats leave with the batches that are served, and a search
 # seldom makes more, so a plan would run out of the small batches that tight TPOTs need.
 FILL = 0.4

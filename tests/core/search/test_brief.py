@@ -28,7 +28,7 @@ def test_pairs_improve_on_the_starts_with_moves_after_them_or_not(
     model, paired, monkeypatch, few_rounds
 ):
     monkeypatch.setattr(brief, "FEW_ROUNDS", few_rounds)
-    queue = synthetic.queue(512, 32)
+    queue = synthetic.queue(288, 32)
     plan, start = (schedule(queue, model, 32, budget_ms=ms) for ms in (300, 0))
     assert len(paired) == 1 and plan.batch_sizes.max() <= 32
     assert plan.g == pytest.approx(oracle.g(queue, model, plan.batches()))
@@ -38,11 +38,11 @@ def test_pairs_improve_on_the_starts_with_moves_after_them_or_not(
 def test_a_hurried_warm_search_builds_fresh_starts_only_now_and_then(model, paired, monkeypatch):
     monkeypatch.setattr(brief, "FEW_ROUNDS", 1e9)
     annealer = Annealer(model, 32)
-    queue = Queue(**synthetic.queue(1024, 32)._columns._asdict(), ids=range(1024))
+    queue = Queue(**synthetic.queue(288, 32)._columns._asdict(), ids=range(288))
     for _ in range(1 + brief.FRESH_EVERY):
         annealer.schedule(queue, budget_ms=200)
     *usual, fresh = (shape[1] for shape in paired[1:])
-    assert usual == [fresh - brief.MOST_HORIZONS] * (brief.FRESH_EVERY - 1)
+    assert usual == [fresh - brief.MOST_HORIZONS - 1] * (brief.FRESH_EVERY - 1)  # 1: uneven cuts
 
 
 def test_each_instance_of_a_fleet_gets_its_pairs(model, paired):

@@ -1,0 +1,70 @@
+import numpy as np
+import oracle
+import pytest
+from gpusa_kernels import cpu
+
+from gpusa import Annealer, Queue, Settings, baselines, schedule
+from gpusa.search import large, rebuilding, synthetic
+
+
+def spy(monkeypatch, name):
+    calls, kernel = [], getattr(cpu, name)
+    monkeypatch.setattr(cpu, name, lambda *given: calls.append(given) or kernel(*given))
+    return calls
+
+
+@pytest.mark.parametrize("rounds", [0, 3, 5, 12, 40, 70, 130, 700])
+@pytest.mark.parametrize("count, max_batch", [(161, 2), (200, 16), (1280, 128)])
+def test_any_effort_gives_the_same_valid_plan_twice(model, count, max_batch, rounds):
+    queue, steps = oracle.random_queue(count, rounds, max_batch), rounds * count // 3 + 1
+    plan, again = (schedule(queue, model, max_batch, steps=steps) for _ in range(2))
+    assert sorted(plan.order.tolist()) == list(range(count))
+    assert plan.batch_sizes.max() <= max_batch and plan.batches() == again.batches()
+    assert plan.g == pytest.approx(oracle.g(queue, model, plan.batches()))
+    assert plan.g >= baselines.sjf(queue, model, max_batch).g
+
+
+@pytest.mark.parametrize("served, steps, times", [(False, 25_000, 1), (True, 50_000, 2)])
+def test_a_queue_kept_warm_beats_a_cold_search_in_every_round(model, served, steps, times):
+    """Where its first batches are served, even one of twice the steps."""
+    pool, annealer = synthetic.queue(8192, 32)._columns, Annealer(model, 32)
+    pool = pool._replace(slo_e2e_ms=pool.slo_e2e_ms / 2, slo_ttft_ms=pool.slo_ttft_ms / 2)
+    ids, waited_ms, rng = np.arange(4096), np.zeros(4096), np.random.default_rng(0)
+    for turn in range(6):
+        queue = Queue(**pool.take(ids)._replace(waited_ms=waited_ms)._asdict(), ids=ids)
+        warm = annealer.schedule(queue, steps=steps if turn else 5 * steps)
+        assert warm.g > schedule(queue, model, 32, steps=times * steps).g
+        gone = np.concatenate(warm.batches()[:13]) if served else rng.choice(4096, 410, False)
+        waited_ms = waited_ms + served * float(warm.finish_ms[gone].max())
+        ids[gone], waited_ms[gone] = ids.max() + 1 + np.arange(len(gone)), 0
+
+
+def test_a_warm_search_builds_fresh_starts_only_now_and_then(model, monkeypatch):
+    queue = Queue(**synthetic.queue(1024, 32)._columns._asdict(), ids=range(1024))
+    annealer = Annealer(model, 32)
+    annealer.schedule(queue, steps=30_000)
+    built, counts = spy(monkeypatch, "by_horizons"), []
+    for _ in range(large.FRESH_EVERY):
+        annealer.schedule(queue, steps=30_000)
+        counts.append(len(built))
+    assert counts == [0] * (large.FRESH_EVERY - 1) + [1]
+
+
+def test_a_hurried_search_gains_by_mending_its_start(model, monkeypatch):
+    queues = [synthetic.queue(4096, 32, seed) for seed in range(3)]
+    mended = [schedule(queue, model, 32, steps=20_000).g for queue in queues]
+    monkeypatch.setattr(large, "MENDING", (0, 0))
+    for g, queue in zip(mended, queues, strict=True):
+        assert g > 1.003 * schedule(queue, model, 32, steps=20_000).g
+
+
+@pytest.mark.parametrize("most_batches, threads", [(128, 2), (127, 1), (1, 1)])
+def test_threads_are_bounded_by_the_memory_of_their_graphs(
+    model, monkeypatch, most_batches, threads
+):
+    queue = synthetic.queue(1024, 16)
+    schedule(queue, model, 16, steps=1)
+    monkeypatch.setattr(rebuilding, "MOST_BATCHES", most_batches)
+    calls = spy(monkeypatch, "rebuild")
+    schedule(queue, model, 16, steps=60_000, settings=Settings(chains=64))
+    assert {plans.shape[1] for _, plans, *_ in calls} == {threads}
