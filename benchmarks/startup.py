@@ -32,6 +32,7 @@ if __name__ == "__main__":
     torch_ms = milliseconds("-c", "import torch")
     print(f"import torch: {torch_ms:.0f} ms")
     plans(0, torch_ms)
+    plans(100, torch_ms)
     plans(1024, torch_ms)
     for name, argument in (("--help", "--help"), ("a usage error", "plan")):
         print(f"{name}: {milliseconds(*GPUSA, argument) / torch_ms:.2f}")

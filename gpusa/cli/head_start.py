@@ -17,8 +17,8 @@ from gpusa_kernels.cpu.stepping import anneal_rows
 from gpusa_kernels.cpu.threads import CORES
 from gpusa_kernels.problem import JOB_COLUMNS, Sweep
 
-# The queues that `search.large` serves. That module imports torch, so a test holds these to it.
-JOBS, BATCHES, MAX_BATCHES = 160, 10, (2, 128)
+from gpusa.search.regimes import is_large
+
 READ_BYTES = 1 << 20
 
 _begun: list[BaseProcess] = []
@@ -45,11 +45,9 @@ def looks_large(queue: str, max_batch: int) -> bool:
         if not os.path.isfile(queue):  # a pipe can be read only once
             return False
         with open(queue, "rb") as file:
-            jobs = file.read(READ_BYTES).count(b"\n") - 1
+            return is_large(file.read(READ_BYTES).count(b"\n") - 1, max_batch)
     except OSError:  # the reader will say why
         return False
-    fits = MAX_BATCHES[0] <= max_batch <= MAX_BATCHES[1]
-    return fits and jobs > JOBS and jobs >= BATCHES * max_batch
 
 
 def fork(work: Callable[[], object]) -> BaseProcess:

@@ -18,13 +18,13 @@ from gpusa.search.backends import Backend
 from gpusa.search.chains import RETURNED
 from gpusa.search.costs import Sizes
 from gpusa.search.effort import CPU_MOVES_A_SECOND, Effort
+from gpusa.search.regimes import has_pairs
 from gpusa.search.shape import MAX_SLOTS
-from gpusa.search.starts import BEAM_JOBS
 from gpusa.search.tempering import Ladder
 from gpusa.settings import Settings
 
-MAX_BATCHES = 2, 128  # the range of `max_batch` that it serves
-# Its share of the effort, by the number of batches. With fewer, single moves do better alone.
+# Its share of a small queue's effort, by the number of batches. With fewer, single moves do better
+# alone.
 BATCHES, SHARES = (10, 24, 32, 64), (0.3, 0.3, 0.55, 0.9)
 LEAST_ROUNDS, FULL_ROUNDS = 4, 100  # fewer are not worth their set-up; fewer start cooler
 LANE_SECONDS = 4 * cpu.LANE_SECONDS  # of a budget, for each further core
@@ -63,14 +63,8 @@ class Shape(NamedTuple):
     rungs: int
 
 
-def serve(sizes: Sizes, least_batches: int = BATCHES[0]) -> bool:
-    low, high = MAX_BATCHES
-    return low <= sizes.max_batch <= high and sizes.jobs >= least_batches * sizes.max_batch
-
-
-def resequenced(sizes: Sizes) -> bool:
-    """Whether their results get a pass that carries batches. Short queues leave that to moves."""
-    return sizes.jobs > BEAM_JOBS
+def serve(sizes: Sizes) -> bool:
+    return has_pairs(sizes.jobs, sizes.max_batch, BATCHES[0])
 
 
 def usual_share(sizes: Sizes) -> float:

@@ -46,7 +46,7 @@ def search(
     one_core = short and effort.seconds() < pairs.LANE_SECONDS  # even for pairs
     share = 0.0 if one_core else pairs.share(sizes, effort, backend)
     if short and not share:
-        return brief.search(problem, sizes, starts, warm is not None, effort, seed)
+        return brief.search(problem, starts, effort, seed)
     if warm is not None and not share:
         return warm_searches.by_moves(problem, starts, effort, backend, settings, seed)
     wanted = _starts(sizes, effort, short)

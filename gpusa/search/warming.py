@@ -16,7 +16,7 @@ from gpusa.checks import Array
 from gpusa.latency import DEFAULT_PRESET, LatencyModel
 from gpusa.plan import from_numbers, make_plan
 from gpusa.queue import Queue
-from gpusa.search import brief, chains, costs, large, pairs, starts
+from gpusa.search import chains, costs, large, pairs, starts
 from gpusa.search.backends import Backend
 from gpusa.search.costs import Sizes
 from gpusa.search.effort import Effort
@@ -50,16 +50,17 @@ def parts(sizes: Sizes | None = None, seconds: float | None = None) -> list[Part
     is_large = large.serves(sizes)
     windows = every or (jobs > WINDOW_BATCHES and not one_chain and not is_large)
     used: dict[Part, bool] = {
-        _pairs: brief.uses_pairs(sizes) and not is_large,
+        _pairs: pairs.serve(sizes) and not is_large,
+        _chains: is_large and large.may_move(sizes),
         _cycles: is_large,
         _mending: is_large,
-        _beam: starts.suit_a_beam(sizes),
+        _beam: starts.suit_a_beam(sizes) and not is_large,
         _cuts: windows,
         _horizons: True,
         _rebuilding: is_large,
-        _sequencing: brief.uses_pairs(sizes) and pairs.resequenced(sizes),
+        _sequencing: is_large,
         _uneven: bool(starts.uneven(sizes, 0.0)),
-        _scores: True,
+        _scores: not is_large,
         _tables: True,
         _greedy: max_batch == 1 and jobs <= starts.GREEDY_JOBS,
     }

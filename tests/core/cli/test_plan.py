@@ -66,8 +66,8 @@ def test_the_head_start_needs_no_torch_and_compiles_what_a_search_calls():
     assert ran.returncode == 0, ran.stderr
 
 
-@pytest.mark.parametrize("max_batch", [1, 2, 16, 17, 128, 129])
-@pytest.mark.parametrize("count", [0, 160, 161, 170, 1279, 1290])
+@pytest.mark.parametrize("max_batch", [1, 2, 16, 128, 129])
+@pytest.mark.parametrize("count", [0, 95, 96, 160, 161, 1023, 1032])
 def test_the_head_start_knows_a_large_queue_by_its_lines(tmp_path, count, max_batch):
     (path := tmp_path / "q.csv").write_text("input_len,output_len\n" + "1,1\n" * count)
     assert head_start.looks_large(path, max_batch) == large.serves(Sizes(1, count, max_batch))

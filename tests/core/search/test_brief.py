@@ -4,7 +4,7 @@ import oracle
 import pytest
 from gpusa_kernels import cpu
 
-from gpusa import Annealer, Queue, baselines, schedule
+from gpusa import baselines, schedule
 from gpusa.search import brief, chains, pairs, solve, synthetic
 
 
@@ -23,26 +23,12 @@ def paired(monkeypatch):
     return shapes
 
 
-@pytest.mark.parametrize("few_rounds", [0, 1e9])
-def test_pairs_improve_on_the_starts_with_moves_after_them_or_not(
-    model, paired, monkeypatch, few_rounds
-):
-    monkeypatch.setattr(brief, "FEW_ROUNDS", few_rounds)
-    queue = synthetic.queue(288, 32)
+def test_a_large_queue_gets_one_chain_of_pairs(model, paired):
+    queue = synthetic.queue(512, 32)
     plan, start = (schedule(queue, model, 32, budget_ms=ms) for ms in (300, 0))
     assert len(paired) == 1 and plan.batch_sizes.max() <= 32
     assert plan.g == pytest.approx(oracle.g(queue, model, plan.batches()))
     assert plan.g > 1.02 * start.g
-
-
-def test_a_hurried_warm_search_builds_fresh_starts_only_now_and_then(model, paired, monkeypatch):
-    monkeypatch.setattr(brief, "FEW_ROUNDS", 1e9)
-    annealer = Annealer(model, 32)
-    queue = Queue(**synthetic.queue(288, 32)._columns._asdict(), ids=range(288))
-    for _ in range(1 + brief.FRESH_EVERY):
-        annealer.schedule(queue, budget_ms=200)
-    *usual, fresh = (shape[1] for shape in paired[1:])
-    assert usual == [fresh - brief.MOST_HORIZONS - 1] * (brief.FRESH_EVERY - 1)  # 1: uneven cuts
 
 
 def test_each_instance_of_a_fleet_gets_its_pairs(model, paired):
@@ -52,11 +38,13 @@ def test_each_instance_of_a_fleet_gets_its_pairs(model, paired):
     assert sorted(plan.order.tolist()) == list(range(700)) and plan.g > start.g
 
 
-def test_a_short_queue_keeps_its_least_moves_after_a_full_search_by_pairs(model, monkeypatch):
+@pytest.mark.parametrize("count, max_batch", [(80, 8), (128, 8), (128, 2)])
+@pytest.mark.parametrize("budget_ms", [0, 300])
+def test_a_short_queue_keeps_its_least_moves(model, monkeypatch, count, max_batch, budget_ms):
     monkeypatch.setattr(solve, "SHORT_EACH", 1.0)
     asked, chain = [], chains.one_chain
     monkeypatch.setattr(chains, "one_chain", lambda *given: asked.append(given[3]) or chain(*given))
-    schedule(synthetic.queue(128, 8), model, 8, budget_ms=300)
+    schedule(synthetic.queue(count, max_batch), model, max_batch, budget_ms=budget_ms)
     assert asked == [brief.LEAST_MOVES]
 
 

@@ -14,7 +14,7 @@ def spy(monkeypatch, name):
 
 
 @pytest.mark.parametrize("rounds", [0, 3, 5, 12, 40, 70, 130, 700])
-@pytest.mark.parametrize("count, max_batch", [(161, 2), (200, 16), (1280, 128)])
+@pytest.mark.parametrize("count, max_batch", [(96, 2), (200, 16), (1024, 128)])
 def test_any_effort_gives_the_same_valid_plan_twice(model, count, max_batch, rounds):
     queue, steps = oracle.random_queue(count, rounds, max_batch), rounds * count // 3 + 1
     plan, again = (schedule(queue, model, max_batch, steps=steps) for _ in range(2))
@@ -68,3 +68,14 @@ def test_threads_are_bounded_by_the_memory_of_their_graphs(
     calls = spy(monkeypatch, "rebuild")
     schedule(queue, model, 16, steps=60_000, settings=Settings(chains=64))
     assert {plans.shape[1] for _, plans, *_ in calls} == {threads}
+
+
+@pytest.mark.parametrize(
+    "count, rounds, moves", [(320, 2100, True), (320, 1900, False), (512, 2100, False)]
+)
+def test_single_moves_end_only_a_long_search_of_few_batches(
+    model, monkeypatch, count, rounds, moves
+):
+    calls = spy(monkeypatch, "improve")
+    schedule(synthetic.queue(count, 16), model, 16, steps=rounds * count // cpu.JOBS_A_MOVE)
+    assert len(calls) == moves

@@ -8,7 +8,7 @@ from gpusa.search import backends, synthetic, warming
 from gpusa.search.costs import Sizes
 
 KERNELS = (
-    *("anneal", "split", "repartition", "carry_batches", "rebuild", "exchange"),
+    *("anneal", "score", "split", "repartition", "carry_batches", "rebuild", "exchange"),
     *("beam", "greedily", "by_horizons", "unevenly"),
 )
 
@@ -39,7 +39,7 @@ def warmed(sizes, called, seconds=None):
 
 
 @pytest.mark.parametrize("max_batch", [1, 2, 16, 36, 200])
-@pytest.mark.parametrize("count", [19, 20, 160, 161, 300, 1024, 1025])
+@pytest.mark.parametrize("count", [19, 20, 96, 160, 161, 300, 1024, 1025])
 def test_a_search_uses_only_what_was_compiled_for_its_size(model, called, count, max_batch):
     ready = warmed(Sizes(1, count, min(max_batch, count)), called)
     for effort in ({"steps": 100}, {"steps": 300_000}, {"budget_ms": 1.5}, {"budget_ms": 10}):
@@ -60,7 +60,7 @@ def test_windows_are_compiled_only_for_a_budget_that_reaches_them(
 
 def test_a_server_compiles_everything_and_one_small_queue_does_not(called):
     assert warmed(None, called) == set(KERNELS)
-    assert warmed(Sizes(1, 20, 4), called) == {"anneal", "beam", "by_horizons"}
+    assert warmed(Sizes(1, 20, 4), called) == {"anneal", "score", "beam", "by_horizons"}
     assert "anneal" not in warmed(Sizes(1, 1024, 4), called)
 
 
