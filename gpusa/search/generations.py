@@ -26,8 +26,8 @@ FIRST_SHARE = 0.3  # the least of the time for the first, which settles the numb
 CLOSING_SECONDS, CLOSING_EACH, CLOSING_SHARE = 1e-4, 1.5e-7, 0.08
 RUINS, HEATS = 3, (0.3, 0.5)  # of the best plan; its chains take each heat with each ruin
 HORIZONS = 2  # the most tries of that builder, for each fill
-# On the CPU: of each generation of a large queue, for cyclic exchanges; and of a search of few
-# jobs or batches, for single moves at the end.
+# On the CPU: of each generation of a large queue, for cyclic exchanges; and of a small queue's
+# search, for single moves at the end.
 POLISH_SHARE, MOVES_SHARE = 0.2, 0.12
 
 
@@ -65,8 +65,7 @@ def search(
     sizes, whole = Sizes.of(problem), effort
     count, speed = device = fit(sizes, backend, settings)
     is_large = large.serves(sizes)
-    moves = not is_large or large.may_move(sizes)
-    effort = effort.split(1 - MOVES_SHARE)[0] if moves else effort
+    effort = effort if is_large else effort.split(1 - MOVES_SHARE)[0]
     each = max(SECONDS, ROUNDS / speed, SECONDS_EACH * sizes.all_jobs)
     generations, sent = max(int(effort.seconds() / each), 1), backend.send(problem)
     rungs = min(settings.temperatures or 1, count)
@@ -90,7 +89,7 @@ def search(
         starts = cpu.rank(problem, np.concatenate((starts, found), 1), 1)[0]
         if polishing:
             starts = rebuilding.polished(problem, starts, polishing)
-    if not moves:
+    if is_large:
         return cpu.best(problem, starts)
     return chains.one_chain(problem, starts, whole, 0, seed)
 

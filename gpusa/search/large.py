@@ -1,11 +1,17 @@
-"""The search of a large queue: one cooling by pairs, and iterated local search on the CPU."""
+"""The search of a large queue: one cooling by pairs, and iterated local search on the CPU.
+
+Single moves at the end would earn under 1%, and only on few batches. They are left out, since
+compiling them adds a third to a first run.
+"""
+
+import time
 
 import numpy as np
 from gpusa_kernels import cpu
 from gpusa_kernels.problem import Problem, Sweep
 
 from gpusa.checks import Array
-from gpusa.search import brief, chains, pairs, rebuilding
+from gpusa.search import brief, pairs, rebuilding
 from gpusa.search import starts as builders
 from gpusa.search.backends import Backend
 from gpusa.search.costs import Sizes
@@ -13,6 +19,7 @@ from gpusa.search.effort import Effort
 from gpusa.search.regimes import is_large
 from gpusa.settings import Settings
 
+LEAST_SECONDS = 2e-4
 FIRST_SHARE, FIRST_ROUNDS = 0.25, 50  # the cooling has the more of these
 # With no time for a try, cyclic exchanges alone have this share, and at least so many passes.
 POLISH_SHARE, POLISH_PASSES = 0.4, 4
@@ -25,17 +32,10 @@ FRESH_EVERY = 16
 # With this range of rounds a cold start of so many batches is mended first, which takes as long as
 # the least of them.
 MENDING, MENDING_BATCHES = (10, 120), 64
-# Pairs and exchanges take start times as fixed, which is far from true in a plan of few batches. So
-# with fewer than these, and at least so many rounds, single moves have this share at the end.
-MOVES_BATCHES, MOVES_ROUNDS, MOVES_SHARE = 32, 2000, 0.25
 
 
 def serves(sizes: Sizes) -> bool:
     return is_large(sizes.jobs, sizes.max_batch)
-
-
-def may_move(sizes: Sizes) -> bool:
-    return sizes.jobs < MOVES_BATCHES * sizes.max_batch or bool(brief.least_moves(sizes))
 
 
 def search(
@@ -49,24 +49,8 @@ def search(
 ) -> Array:
     """[P, N], never worse than any of `starts` [P, S, N], which include `warm`."""
     sizes = Sizes.of(problem)
-    least, ample = brief.least_moves(sizes), pairs.rounds_in(sizes, effort) >= MOVES_ROUNDS
-    if backend.name != "cpu" or not (least or (ample and may_move(sizes))):
-        return _search(problem, starts, warm, effort, backend, settings, seed)
-    first, rest = effort.split(1 - MOVES_SHARE)
-    found = _search(problem, starts, warm, first, backend, settings, seed)
-    return chains.one_chain(problem, found[:, None], rest, least, seed)
-
-
-def _search(
-    problem: Problem,
-    starts: Array,
-    warm: Array | None,
-    effort: Effort,
-    backend: Backend,
-    settings: Settings,
-    seed: int,
-) -> Array:
-    sizes = Sizes.of(problem)
+    if effort.deadline and brief.least_moves(sizes):  # so few jobs get a search whatever the budget
+        effort = Effort(max(effort.deadline, time.monotonic() + LEAST_SECONDS))
     rounds, own_shape = pairs.rounds_in(sizes, effort), settings.chains or settings.temperatures
     goes_on = warm is not None and rounds < WARM_ROUNDS[1] and backend.name == "cpu"
     if not goes_on or own_shape or seed % FRESH_EVERY == 0:

@@ -51,7 +51,6 @@ def parts(sizes: Sizes | None = None, seconds: float | None = None) -> list[Part
     windows = every or (jobs > WINDOW_BATCHES and not one_chain and not is_large)
     used: dict[Part, bool] = {
         _pairs: pairs.serve(sizes) and not is_large,
-        _chains: is_large and large.may_move(sizes),
         _cycles: is_large,
         _mending: is_large,
         _beam: starts.suit_a_beam(sizes) and not is_large,

@@ -38,7 +38,7 @@ def test_each_instance_of_a_fleet_gets_its_pairs(model, paired):
     assert sorted(plan.order.tolist()) == list(range(700)) and plan.g > start.g
 
 
-@pytest.mark.parametrize("count, max_batch", [(80, 8), (128, 8), (128, 2)])
+@pytest.mark.parametrize("count, max_batch", [(80, 2), (120, 8), (128, 1)])
 @pytest.mark.parametrize("budget_ms", [0, 300])
 def test_a_short_queue_keeps_its_least_moves(model, monkeypatch, count, max_batch, budget_ms):
     monkeypatch.setattr(solve, "SHORT_EACH", 1.0)

@@ -70,12 +70,11 @@ def test_threads_are_bounded_by_the_memory_of_their_graphs(
     assert {plans.shape[1] for _, plans, *_ in calls} == {threads}
 
 
-@pytest.mark.parametrize(
-    "count, rounds, moves", [(320, 2100, True), (320, 1900, False), (512, 2100, False)]
-)
-def test_single_moves_end_only_a_long_search_of_few_batches(
-    model, monkeypatch, count, rounds, moves
-):
-    calls = spy(monkeypatch, "improve")
-    schedule(synthetic.queue(count, 16), model, 16, steps=rounds * count // cpu.JOBS_A_MOVE)
-    assert len(calls) == moves
+def test_up_to_128_jobs_are_searched_whatever_the_budget(model, monkeypatch):
+    monkeypatch.setattr(large, "LEAST_SECONDS", 0.3)
+    for count, searched in (128, True), (129, False):
+        queue = synthetic.queue(count, 4)
+        schedule(queue, model, 4, steps=1)
+        calls = spy(monkeypatch, "rebuild")
+        schedule(queue, model, 4, budget_ms=0)
+        assert bool(calls) == searched
