@@ -1,7 +1,7 @@
 """The search of a large queue: one cooling by pairs, and iterated local search on the CPU.
 
-Single moves at the end would earn under 1%, and only on few batches. They are left out, since
-compiling them adds a third to a first run.
+Single moves at the end would earn under 1% in the mean, and only on few batches. They are left out,
+since compiling them adds a quarter to a first run.
 """
 
 import time
