@@ -88,7 +88,7 @@ def search(
         cpu.carry_batches(problem, found)
         starts = cpu.rank(problem, np.concatenate((starts, found), 1), 1)[0]
         if polishing:
-            starts = rebuilding.polished(problem, starts, polishing)
+            starts = rebuilding.polished(problem, starts, rebuilding.less_a_graph(sizes, polishing))
     if is_large:
         return cpu.best(problem, starts)
     return chains.one_chain(problem, starts, whole, 0, seed)

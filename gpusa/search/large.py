@@ -64,6 +64,7 @@ def search(
     if cools and (share := _first_share(sizes, effort, backend)):
         first, effort = effort.split(share)
         starts = _cool(problem, starts, warm, first, backend, settings, seed)
+    effort = rebuilding.less_a_graph(sizes, effort)
     if backend.name == "cpu" and pairs.rounds_in(sizes, effort) >= rebuilding.TRY_ROUNDS:
         return cpu.best(problem, rebuilding.search(problem, starts, effort, settings, seed))
     return rebuilding.polished(problem, starts, effort)[:, 0]

@@ -14,11 +14,19 @@ RUINED = 0.5  # the share of tries that begin with a ruin
 TRY_ROUNDS = 50  # of pairs, that take as long as a try
 TRIES, MOST_SWEEPS = 4, 8  # after a sweep of at least so many tries, all go on from the best plan
 MOST_BATCHES = 1 << 17  # over all threads, since the graph of exchanges takes 1.3 kB for each
+# Past so many batches a graph is fresh memory, and setting it up takes this long for each more.
+CACHED_BATCHES, GRAPH_SECONDS = 2048, 7e-7
 
 
 def pass_rounds(sizes: Sizes) -> float:
     """Rounds of pairs that take as long as a pass of cyclic exchanges."""
     return 2.5 + 20 / sizes.max_batch
+
+
+def less_a_graph(sizes: Sizes, effort: Effort) -> Effort:
+    """The last graph may be begun just before the deadline, and cannot be cut short."""
+    fresh = max(sizes.jobs / sizes.max_batch - CACHED_BATCHES, 0)
+    return effort._replace(deadline=effort.deadline and effort.deadline - GRAPH_SECONDS * fresh)
 
 
 def search(problem: Problem, starts: Array, effort: Effort, settings: Settings, seed: int) -> Array:
@@ -46,6 +54,9 @@ def search(problem: Problem, starts: Array, effort: Effort, settings: Settings, 
 def polished(problem: Problem, starts: Array, effort: Effort) -> Array:
     """The best of `starts` [P, 1, N], after cyclic exchanges alone."""
     best, passes = cpu.rank(problem, starts, 1)[0], cpu.MOST_PASSES
+    if effort.deadline and not effort.seconds():
+        cpu.carry_batches(problem, best)
+        return best
     if not effort.deadline:
         sizes = Sizes.of(problem)
         passes = min(int(pairs.rounds_in(sizes, effort) / pass_rounds(sizes)), passes)

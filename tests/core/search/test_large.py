@@ -78,3 +78,12 @@ def test_up_to_128_jobs_are_searched_whatever_the_budget(model, monkeypatch):
         calls = spy(monkeypatch, "rebuild")
         schedule(queue, model, 4, budget_ms=0)
         assert bool(calls) == searched
+
+
+def test_no_graph_is_begun_that_would_outlast_the_budget(model, monkeypatch):
+    queue = synthetic.queue(2 * rebuilding.CACHED_BATCHES + 2, 2)
+    schedule(queue, model, 2, steps=1)
+    monkeypatch.setattr(rebuilding, "GRAPH_SECONDS", 1.0)
+    calls = [spy(monkeypatch, name) for name in ("rebuild", "polish", "carry_batches")]
+    schedule(queue, model, 2, budget_ms=500)
+    assert list(map(bool, calls)) == [False, False, True]
