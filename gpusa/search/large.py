@@ -71,9 +71,7 @@ def search(
 
 
 def _fresh(sizes: Sizes, effort: Effort) -> builders.Starts:
-    seconds = effort.seconds()
-    if not effort.deadline:  # moves are for each problem, and so is the starts' share of them
-        sizes = sizes._replace(problems=1)
+    sizes, seconds = builders.sharing(sizes, effort), effort.seconds()
     horizons = builders.affordable_horizons(sizes, seconds / 4)
     return builders.Starts(horizons, uneven=builders.uneven(sizes, seconds))
 

@@ -67,17 +67,12 @@ def serve(sizes: Sizes) -> bool:
     return has_pairs(sizes.jobs, sizes.max_batch, BATCHES[0])
 
 
-def usual_share(sizes: Sizes) -> float:
-    """The least on the CPU, given time for a few rounds."""
-    return float(np.interp(sizes.jobs / sizes.max_batch, BATCHES, SHARES)) * serve(sizes)
-
-
 def share(sizes: Sizes, effort: Effort, backend: Backend) -> float:
     """Of the effort; the rest goes to single moves."""
     if not serve(sizes):
         return 0.0
-    rounds = rounds_in(sizes, effort)
-    part = usual_share(sizes) if backend.name == "cpu" else 1.0
+    rounds, batches = rounds_in(sizes, effort), sizes.jobs / sizes.max_batch
+    part = float(np.interp(batches, BATCHES, SHARES)) if backend.name == "cpu" else 1.0
     return 0.0 if part * rounds < LEAST_ROUNDS else part
 
 

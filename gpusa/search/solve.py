@@ -76,8 +76,7 @@ def _is_short(sizes: Sizes, effort: Effort, backend: Backend, settings: Settings
 
 
 def _starts(sizes: Sizes, effort: Effort, short: bool) -> builders.Starts:
-    if not effort.deadline:  # moves are for each problem, and so is the starts' share of them
-        sizes = sizes._replace(problems=1)
+    sizes = builders.sharing(sizes, effort)
     if short:
         return builders.for_one_chain(sizes, effort.seconds())
     return builders.for_chains(sizes, effort)

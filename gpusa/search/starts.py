@@ -63,6 +63,11 @@ def deadline(effort: Effort) -> float:
     return effort.split(BUILDING)[0].deadline
 
 
+def sharing(sizes: Sizes, effort: Effort) -> Sizes:
+    """Of the problems that share the effort. They share a deadline, but each has its own moves."""
+    return sizes if effort.deadline else sizes._replace(problems=1)
+
+
 def for_chains(sizes: Sizes, effort: Effort) -> Starts:
     """Given a count of moves, nothing depends on the machine."""
     seconds, cores = effort.seconds(), CORES

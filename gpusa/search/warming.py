@@ -46,7 +46,7 @@ def parts(sizes: Sizes | None = None, seconds: float | None = None) -> list[Part
     budget and with no settings. The slowest come first, but the annealing kernel's is last."""
     every = sizes is None
     _, jobs, max_batch = sizes = sizes or Sizes(1, 1, 1)
-    one_chain = seconds is not None and (1 - pairs.usual_share(sizes)) * seconds < SHORT_SECONDS
+    one_chain = seconds is not None and seconds < SHORT_SECONDS
     is_large = large.serves(sizes)
     windows = every or (jobs > WINDOW_BATCHES and not one_chain and not is_large)
     used: dict[Part, bool] = {
