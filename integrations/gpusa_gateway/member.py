@@ -131,9 +131,23 @@ class Member:
     async def _keep_probing(self, config: Config) -> None:
         while True:
             self._asked = min(self._asked, time.monotonic())
-            if await self.probe(PROBE_SECONDS):
+            if await self._probe_patiently(config.health_seconds):
                 await self._check_for_hook()
             await asyncio.sleep(config.health_seconds)
+
+    async def _probe_patiently(self, pause: float) -> bool:
+        """Brief probes follow one that lingers: a backend that died with it will never answer it,
+        and may be back already."""
+        first = asyncio.create_task(self.probe(PROBE_SECONDS))
+        try:
+            await asyncio.wait((first,), timeout=ALIVE_SECONDS)
+            while not first.done():
+                if await self.probe(ALIVE_SECONDS):
+                    return True
+                await asyncio.wait((first,), timeout=pause)
+            return first.result()
+        finally:
+            first.cancel()
 
     async def _keep_listening(self, config: Config) -> None:
         while True:

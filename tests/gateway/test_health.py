@@ -117,6 +117,24 @@ def test_a_slow_probe_stops_only_new_work_and_tokens_are_life(start, stubs, post
     assert stubs[0].prompts() == ["a"]
 
 
+def test_a_lost_probe_does_not_keep_a_backend_out(start, stubs, monkeypatch):
+    monkeypatch.setattr(member, "SLOW_SECONDS", 0.1)
+    monkeypatch.setattr(member, "PROBE_SECONDS", 1e6)
+    stubs[0].health_seconds = 1e6
+    gateway = start(2)
+    wait_for(lambda: healthy(gateway) == [False, True])
+    stubs[0].health_seconds = 0
+    assert wait_for(lambda: healthy(gateway) == [True, True])
+
+
+def test_a_late_answer_to_a_probe_is_life(start, stubs, monkeypatch):
+    monkeypatch.setattr(member, "ALIVE_SECONDS", 0.05)
+    stubs[0].health_seconds = 0.5
+    backend = start().gateway.fleet.members[0]
+    backend.up = False
+    assert wait_for(lambda: backend.up)
+
+
 def test_the_only_backend_is_used_however_slow_its_probes(start, stubs, post, monkeypatch):
     monkeypatch.setattr(member, "SLOW_SECONDS", 0.1)
     stubs[0].health_seconds = 50
