@@ -7,7 +7,7 @@ from collections import Counter
 from unittest import mock
 
 import torch
-from gpusa_kernels.triton import launches, pairs, stepping
+from gpusa_kernels.triton import exchanges, launches, pairs, stepping
 from torch.overrides import TorchFunctionMode
 
 from gpusa.search import crossover
@@ -33,6 +33,7 @@ def count(requests, max_batch):
     backend, kernel = Backend("triton", torch.device("cpu")), mock.MagicMock()
     with (
         mock.patch.object(pairs, "repartition_kernel", kernel),
+        mock.patch.object(exchanges, "exchange_kernel", kernel),
         mock.patch.object(stepping, "anneal_kernel", kernel),
         mock.patch.object(Backend, "programs", return_value=132),
         mock.patch.object(launches, "processors", return_value=132),

@@ -98,6 +98,7 @@ def _check(name: str, device: str) -> dict[str, Any]:
         verdict = (
             verify.disagreement(backend, *((1, 10) if emulated else ()))
             or verify.pair_disagreement(backend, *((1, 1) if emulated else ()))
+            or verify.exchange_disagreement(backend, *((1, 1) if emulated else ()))
             or verify.rollout_disagreement(backend, *((1, 1) if emulated else ()))
             or "ok"
         )

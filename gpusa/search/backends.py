@@ -37,7 +37,7 @@ class Backend(NamedTuple):
         return _module("cpu" if self.name == "cpu" else "windows")
 
     def send(self, problem: Problem) -> Problem:
-        if self.device.type == "cpu":
+        if self.name == "cpu":
             return problem
         jobs, terms = (
             t.to(self.device, widest(self.device), non_blocking=True) for t in problem[:2]
@@ -46,7 +46,7 @@ class Backend(NamedTuple):
 
     def spread(self, few: Array, count: int) -> Tensor:
         """[P, count, ...] on the device, from copies of `few` [P, S, ...] in turn."""
-        if self.device.type == "cpu":
+        if self.name == "cpu":
             return torch.from_numpy(few.take(np.arange(count) % few.shape[1], 1))
         dtype = widest(self.device) if few.dtype.kind == "f" else None
         sent = torch.from_numpy(few).to(self.device, dtype, non_blocking=True)
@@ -58,6 +58,10 @@ class Backend(NamedTuple):
         if self.name == "triton":
             self.kernels.launches.finished(self.device)
         return fetched
+
+    def wait(self) -> None:
+        """For all that has been queued."""
+        self.fetch(torch.empty(1, device=self.device))
 
     def energies(self, problem: Problem, plans: Tensor) -> Tensor:
         met, total = self.kernels.score(problem, plans)

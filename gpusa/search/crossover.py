@@ -16,7 +16,7 @@ from gpusa.settings import Settings
 SIZES = (64, 8), (256, 8), (1024, 16), (4096, 32), (16_384, 32)  # (requests, max_batch)
 SECONDS, SEEDS = 0.02, 2
 OVERRUN = 1.5  # a search that takes this many times its budget has not kept it
-# Between them these use every width of both kernels, whose speeds are then known.
+# Between them these use every width of the kernels, whose speeds are then known.
 _BY_MOVES = (60, 1), (200, 1), (1000, 200), (2000, 400)
 _BY_PAIRS = (400, 8), (1000, 16), (1000, 32), (2000, 100)
 

@@ -1,14 +1,18 @@
-"""Ruin and recreate on a GPU. It anneals a generation of chains by pairs, and the CPU breaks up the
-best of them to start the next. More rounds of one cooling would soon earn nothing."""
+"""Iterated local search on a GPU. A generation of chains anneals by pairs and ends with cyclic
+exchanges, and the next starts from the best plan so far. Only the last winner comes back."""
 
+import time
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from gpusa_kernels import cpu
-from gpusa_kernels.problem import Problem
+from gpusa_kernels.cpu.seats import from_seats
+from gpusa_kernels.problem import Problem, Sweep, energy
 
 from gpusa.checks import Array
-from gpusa.search import chains, large, pairs, rebuilding
+from gpusa.search import chains, large, pairs
 from gpusa.search import starts as builders
 from gpusa.search.backends import Backend
 from gpusa.search.costs import Sizes
@@ -17,18 +21,21 @@ from gpusa.search.shape import MAX_SLOTS
 from gpusa.settings import Settings
 
 MOST_CHAINS = 64  # a short plan leaves room for more, but they would crowd the device
-# The least time of a generation: in all, in rounds, and for each job, since the device waits while
-# the CPU works between two.
-SECONDS, ROUNDS, SECONDS_EACH = 0.01, 200, 4e-6
+SECONDS, ROUNDS = 5e-3, 200  # the least time of a generation: in all, and in rounds of pairs
 FIRST_SHARE = 0.3  # the least of the time for the first, which settles the number of batches
-# To bring results back; for each job of one, to carry its batches and rank it; and the share of a
-# generation within which that is done for more than one.
-CLOSING_SECONDS, CLOSING_EACH, CLOSING_SHARE = 1e-4, 1.5e-7, 0.08
-RUINS, HEATS = 3, (0.3, 0.5)  # of the best plan; its chains take each heat with each ruin
+EXCHANGE_SHARE = 0.5  # of a generation that has the least time
+# Once this much is queued, the host waits for it. A device that has slowed down would otherwise
+# overrun by a share of the whole budget.
+QUEUED_SECONDS = 0.025
+CLOSING_SECONDS, CLOSING_EACH = 3e-4, 3e-8  # to bring the winner back, and for each of its jobs
+HEATS = 0.3, 0.5, 0.15, 0.8  # chains take these in turn; a warm start takes the first two
 HORIZONS = 2  # the most tries of that builder, for each fill
-# On the CPU: of each generation of a large queue, for cyclic exchanges; and of a small queue's
-# search, for single moves at the end.
-POLISH_SHARE, MOVES_SHARE = 0.2, 0.12
+MOVES_SHARE = 0.12  # of a small queue's search, for single moves on the CPU at the end
+
+
+class Generation(NamedTuple):
+    pairs: Effort
+    exchanges: Effort
 
 
 class Fit(NamedTuple):
@@ -62,42 +69,76 @@ def search(
     seed: int,
 ) -> Array:
     """[P, N], never worse than any of `starts` [P, S, N], which include `warm`."""
-    sizes, whole = Sizes.of(problem), effort
-    count, speed = device = fit(sizes, backend, settings)
-    is_large = large.serves(sizes)
-    effort = effort if is_large else effort.split(1 - MOVES_SHARE)[0]
-    each = max(SECONDS, ROUNDS / speed, SECONDS_EACH * sizes.all_jobs)
-    generations, sent = max(int(effort.seconds() / each), 1), backend.send(problem)
-    rungs = min(settings.temperatures or 1, count)
-    shape = pairs.Shape(pairs.SWEEPS if rungs > 1 else 1, rungs)
-    for turn in range(generations):
-        own = effort.split(max(1 / (generations - turn), 0 if turn else FIRST_SHARE))[0]
-        if turn:
-            plans, heats = _warmed(cpu.ruins(problem, starts[:, 0], RUINS, hash((seed, turn))))
-        else:
-            starts, plans, heats = _founders(problem, starts, warm, own.seconds(), device)
-        closing = CLOSING_EACH * sizes.all_jobs
-        keep = min(max(int(CLOSING_SHARE * own.seconds() / closing), 1), chains.RETURNED)
-        own, polishing = own.split(1 - POLISH_SHARE) if is_large else (own, None)
-        own = Effort(own.deadline - CLOSING_SECONDS - keep * closing)
-        if not own.seconds():  # not by the speed, which only a launch can correct
-            break
-        first = pairs.Starts(plans, heats, count)
-        found = pairs.cool(problem, sent, first, own, backend, shape, hash((seed, turn)))
-        found = np.ascontiguousarray(found[:, :keep])
-        cpu.carry_batches(problem, found)
-        starts = cpu.rank(problem, np.concatenate((starts, found), 1), 1)[0]
-        if polishing:
-            starts = rebuilding.polished(problem, starts, rebuilding.less_a_graph(sizes, polishing))
+    sizes, is_large = Sizes.of(problem), large.serves(Sizes.of(problem))
+    device, own = fit(sizes, backend, settings), effort.split(1 if is_large else 1 - MOVES_SHARE)[0]
+    own = Effort(own.deadline - CLOSING_SECONDS - CLOSING_EACH * sizes.all_jobs)
+    each = max(SECONDS, ROUNDS / device.speed)
+    starts, first = _founders(problem, starts, warm, _first_seconds(own.seconds(), each), device)
+    if own.seconds():  # not by the speed, which only a launch can correct
+        rungs = min(settings.temperatures or 1, device.chains)
+        turns = timetable(own.deadline, each, backend.wait)
+        starts = np.concatenate((starts, evolve(problem, first, turns, backend, rungs, seed)), 1)
     if is_large:
         return cpu.best(problem, starts)
-    return chains.one_chain(problem, starts, whole, 0, seed)
+    return chains.one_chain(problem, starts, effort, 0, seed)
+
+
+def timetable(deadline: float, each: float, wait: Callable[[], None]) -> Iterator[Generation]:
+    """At least one. The caller only queues them, so one begins when the last is due to end."""
+    begin = waited = time.monotonic()
+    seconds = _first_seconds(deadline - begin, each)
+    while True:
+        end = begin + seconds
+        yield Generation(Effort(end - EXCHANGE_SHARE * min(seconds, each)), Effort(end))
+        if deadline - end < each / 2:
+            return
+        if end - waited >= QUEUED_SECONDS:
+            wait()
+            end = waited = time.monotonic()
+        begin = max(end, time.monotonic())
+        if (left := deadline - begin) < each / 2:
+            return
+        seconds = left / max(left // each, 1)
+
+
+def evolve(
+    problem: Problem,
+    first: pairs.Starts,
+    generations: Iterable[Generation],
+    backend: Backend,
+    rungs: int,
+    seed: int,
+) -> Array:
+    """The best plan [P, 1, N] of any generation. The first has ladders of so many `rungs`."""
+    sent, founders = backend.send(problem), pairs.on_device(problem, first, backend)
+    heat = backend.spread(np.tile(HEATS, (len(first.plans), 1)), first.chains)
+    shape, elite = pairs.Shape(pairs.SWEEPS if rungs > 1 else 1, rungs), None
+    for turn, efforts in enumerate(generations):
+        word = hash((seed, turn)) % 2**31
+        cooling, exchanging = (Sweep(own.steps, own.deadline, 1.0, 0.0, word) for own in efforts)
+        if elite is None:
+            seats = pairs.cool(sent, founders, efforts.pairs, backend, shape, word)[0]
+        else:
+            seats = backend.kernels.repartition(sent, elite[0].expand_as(seats), heat, cooling)[0]
+        seats, scores, _ = backend.kernels.exchange(sent, seats, exchanging)
+        met, total = scores.unbind(-1)
+        plans, energies = seats, energy(met, total, problem.weight)
+        if elite is not None:
+            plans, energies = torch.cat((elite[0], plans), 1), torch.cat((elite[1], energies), 1)
+        lowest, place = energies.min(1, keepdim=True)
+        elite = plans.take_along_dim(place[..., None, None], 1), lowest
+    assert elite is not None
+    return from_seats(backend.fetch(elite[0]), first.plans.shape[2])
+
+
+def _first_seconds(seconds: float, each: float) -> float:
+    return seconds * max(1 / max(seconds // each, 1), FIRST_SHARE)
 
 
 def _founders(
     problem: Problem, starts: Array, warm: Array | None, seconds: float, device: Fit
-) -> tuple[Array, Array, Array]:
-    """(`starts` and those built here, the first generation's plans, their heats)."""
+) -> tuple[Array, pairs.Starts]:
+    """(`starts` and those built here, the first generation)."""
     horizons = min(builders.affordable_horizons(Sizes.of(problem), seconds / 2), HORIZONS)
     starts, rounds = builders.Starts(horizons).add_to(starts, problem, 0.0), seconds * device.speed
     fills = pairs.FILLS[: min(int(rounds / pairs.FILLING_ROUNDS), device.chains - 1)]
@@ -105,12 +146,6 @@ def _founders(
     plans = np.concatenate((cpu.rank(problem, starts, 1)[0], *roomy), 1)
     heats = np.full(plans.shape[:2], pairs.first_heat(rounds))
     if warm is not None:
-        mended, cooler = _warmed(cpu.rank(problem, warm, 1)[0])
-        plans, heats = np.concatenate((mended, plans), 1), np.concatenate((cooler, heats), 1)
-    return starts, plans, heats
-
-
-def _warmed(plans: Array) -> tuple[Array, Array]:
-    """Each of `plans` [P, S, N] at each of the heats."""
-    heats = np.tile(np.repeat(HEATS, plans.shape[1]), (len(plans), 1))
-    return np.tile(plans, (1, len(HEATS), 1)), heats
+        plans = np.concatenate((cpu.rank(problem, warm, 1)[0].repeat(2, 1), plans), 1)
+        heats = np.concatenate((np.tile(HEATS[:2], (len(plans), 1)), heats), 1)
+    return starts, pairs.Starts(plans, heats, device.chains)

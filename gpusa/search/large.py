@@ -56,7 +56,7 @@ def search(
     if not goes_on or own_shape or seed % FRESH_EVERY == 0:
         starts = _fresh(sizes, effort).add_to(starts, problem, builders.deadline(effort))
     if warm is None and _is_worth_mending(sizes, effort):
-        warm = cpu.ruins(problem, cpu.best(problem, starts), 1, 0)
+        warm = cpu.refitted(problem, cpu.best(problem, starts))
         starts = np.concatenate((starts, warm), 1)
     if pairs.rounds_in(sizes, effort) < pairs.LEAST_ROUNDS:
         return cpu.best(problem, starts)

@@ -113,30 +113,31 @@ def search(
         sweeps = SWEEPS if not effort.deadline or effort.seconds() > SWEEPS * SWEEP_SECONDS else 1
         shape = Shape(sweeps, min(settings.temperatures or 1, count))
     effort = effort if effort.deadline else Effort(0.0, int(rounds / each))
-    first = Starts(plans, heats, count)
-    return cool(problem, backend.send(problem), first, effort, backend, shape, seed)
+    chains = on_device(problem, Starts(plans, heats, count), backend)
+    found = anneal(backend.send(problem), chains, effort, backend, shape, seed)
+    return from_seats(backend.fetch(found), sizes.jobs)
 
 
-def cool(
-    problem: Problem,
-    sent: Problem,
-    starts: Starts,
-    effort: Effort,
-    backend: Backend,
-    shape: Shape,
-    seed: int,
-) -> Array:
-    """The best few plans [P, a few, N]. `sent` is the problem on the device."""
-    (plans, heats, count), sizes = starts, Sizes.of(problem)
-    seats = to_seats(plans, problem.terms.numpy(), sizes.max_batch + 1)
-    chains = Chains(backend.spread(seats, count), backend.spread(heats, count))
-    return from_seats(backend.fetch(anneal(sent, chains, effort, backend, shape, seed)), sizes.jobs)
+def on_device(problem: Problem, starts: Starts, backend: Backend) -> Chains:
+    seats = to_seats(starts.plans, problem.terms.numpy(), Sizes.of(problem).max_batch + 1)
+    return Chains(backend.spread(seats, starts.chains), backend.spread(starts.heats, starts.chains))
 
 
 def anneal(
     problem: Problem, chains: Chains, effort: Effort, backend: Backend, shape: Shape, seed: int
 ) -> Tensor:
     """The best few plans [P, a few, batches, width] after cooling, on the device."""
+    seats, scores = cool(problem, chains, effort, backend, shape, seed)
+    if scores is None or seats.shape[1] <= RETURNED:
+        return seats[:, :RETURNED]
+    places = _energy(problem, scores).topk(RETURNED, largest=False).indices
+    return seats.take_along_dim(places[..., None, None], 1)
+
+
+def cool(
+    problem: Problem, chains: Chains, effort: Effort, backend: Backend, shape: Shape, seed: int
+) -> tuple[Tensor, Tensor | None]:
+    """(where the chains end, their scores unless there was no time)."""
     seats, heat = chains
     ladder = Ladder(heat, shape.rungs, seed % 2**63) if shape.rungs > 1 else None
     scores = None
@@ -145,10 +146,7 @@ def anneal(
             ladder.exchange(_energy(problem, scores) * scores[..., 0] / (HOT * sweep.begin * heat))
         now = heat * ladder.heat() if ladder else heat
         seats, scores, _ = backend.kernels.repartition(problem, seats, now, sweep)
-    if scores is None or seats.shape[1] <= RETURNED:
-        return seats[:, :RETURNED]
-    places = _energy(problem, scores).topk(RETURNED, largest=False).indices
-    return seats.take_along_dim(places[..., None, None], 1)
+    return seats, scores
 
 
 def _energy(problem: Problem, scores: Tensor) -> Tensor:

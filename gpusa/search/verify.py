@@ -44,10 +44,26 @@ def pair_disagreement(backend: Backend, chains: int = 8, rounds: int = 3) -> str
         last = backend.kernels.repartition(
             sent, seats.to(backend.device), heat.to(sent.jobs), sweep
         )
-        same = (last[0].cpu() == reference.repartition(problem, seats, heat, sweep)[0]).all(-1)
-        if (strays := int((~same).sum())) > same.numel() // 8:
-            return f"{strays} of {same.numel()} batches differ at {count} requests"
+        if strays := _strays(last[0], reference.repartition(problem, seats, heat, sweep)[0]):
+            return f"{strays} at {count} requests"
     return None
+
+
+def exchange_disagreement(backend: Backend, chains: int = 8, rounds: int = 3) -> str | None:
+    """As `disagreement`, for `exchange`. The CPU's exchanges are of another kind."""
+    for count, max_batch in PAIR_SIZES[2:] if backend.name != "cpu" else ():
+        problem, seats = sample_seats(count, max_batch, chains)
+        sweep = Sweep(rounds, 0.0, 1.0, 0.0, 1)
+        last = backend.kernels.exchange(backend.send(problem), seats.to(backend.device), sweep)
+        if strays := _strays(last[0], reference.exchange(problem, seats, sweep)[0]):
+            return f"{strays} after exchanges at {count} requests"
+    return None
+
+
+def _strays(seats: Tensor, wanted: Tensor) -> str | None:
+    same = (seats.cpu() == wanted).all(-1)
+    strays = int((~same).sum())
+    return f"{strays} of {same.numel()} batches differ" if strays > same.numel() // 8 else None
 
 
 def disagreement(backend: Backend, chains: int = 8, steps: int = 40) -> str | None:

@@ -125,6 +125,8 @@ def _pairs(backend: Backend) -> None:
         seats = backend.spread(to_seats(plans, problem.terms.numpy(), width + 1), 2)
         shape = pairs.Shape(sweeps=2, rungs=2)
         found = pairs.anneal(sent, pairs.Chains(seats, heat), Effort(0.0), backend, shape, 0)
+        if backend.name == "triton":
+            found = backend.kernels.exchange(sent, found, Sweep(0, 0.0, 1.0, 0.0, 0))[0]
         from_seats(backend.fetch(found), 4)
 
 

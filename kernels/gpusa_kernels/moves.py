@@ -44,6 +44,15 @@ SOFTNESS = 0.25  # a job's lateness fades in over this share of its start time
 SIZE_SOFTNESS = 0.15  # and its limit on batch size over this share of the pair's jobs
 LEAST_MET = 0.7  # of the jobs: were fewer counted, one SLO would be worth enough to melt the order
 
+# A round of `exchange` hashes its counter into one word, whose bits 0-3 shift the groups and 8-15
+# give the kind of round, and the counter plus 1 + k into a word for batch k.
+GROUP = 16  # batches
+CARRYING = 64  # of 256 rounds carry batches
+COSTLIEST_ONLY = 64  # of 256 batches offer only their costliest job, and so may get shorter
+SWEEPS = 8  # of Bellman-Ford in a round
+# Prices are whole units, so that ties fall alike in any order of summing.
+UNITS, LEAST_GAIN, NO_ARC = 4096, 16, 1 << 22  # in a met job; of a cycle; the limit on a price
+
 
 def mix(word: Any) -> Any:
     """The hash, of an integer or a tensor of them."""

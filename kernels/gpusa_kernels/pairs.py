@@ -9,8 +9,7 @@ Pairs are independent because start times stand still within a round: a batch pa
 by the jobs behind it. While a chain is hot, deadlines and limits on size are soft, so that a job
 that is nearly met draws its batch on.
 
-A plan is held as `seats` [batch, max_batch + 1]: each batch's jobs in rising order, then N. A batch
-may be empty. A chain's heat is 1 to search afresh, and less to keep what a start has found.
+A chain's heat is 1 to search afresh, and less to keep what a start has found.
 """
 
 import time
@@ -23,14 +22,7 @@ from gpusa_kernels import moves
 from gpusa_kernels import problem as col
 from gpusa_kernels.moves import LEVELS, MET_LEVELS, mix
 from gpusa_kernels.problem import Problem, Sweep, progress_of
-
-
-class Batches(NamedTuple):
-    size: Tensor
-    length: Tensor
-    start: Tensor
-    behind: Tensor  # jobs that wait for it
-    score: Tensor  # (met, total) of the plan
+from gpusa_kernels.seating import Batches, by_cost, columns, lay_out, scores, slack
 
 
 class Prices(NamedTuple):
@@ -49,12 +41,7 @@ def repartition(
     Returns their last plans, those plans' (met, total) [P, C, 2], and the rounds that each made.
     """
     seats, chains = seats.clone(), [divmod(row, heat.shape[1]) for row in range(heat.numel())]
-
-    def scores() -> Tensor:
-        each = [_lay_out(problem.jobs[p], problem.terms[p], seats[p, c]).score for p, c in chains]
-        return torch.stack(each).view(*heat.shape, 2)
-
-    met, total = scores().unbind(-1)
+    met, total = scores(problem, seats).unbind(-1)
     quantum = max(problem.weight, 1) * total.clamp(min=col.TINY) / met.clamp(min=0.5) / MET_LEVELS
     hot = moves.HOT * total / met.maximum(moves.LEAST_MET * problem.terms[:, col.COUNT, None])
     began, done = time.monotonic(), 0
@@ -67,31 +54,7 @@ def repartition(
             counter = mix(mix(sweep.seed + row * moves.ROW_STRIDE) + done)
             _round(problem.jobs[p], problem.terms[p], seats[p, c], prices, counter)
         done += 1
-    return seats, scores(), done
-
-
-def _columns(jobs: Tensor, index: Tensor) -> tuple[Tensor, ...]:
-    """Of the jobs at `index`; N is a job of no cost that is never on time."""
-    padded = torch.cat((jobs, jobs.new_zeros(1, col.JOB_COLUMNS)))
-    padded[-1, col.MIN_SIZE] = col.FOREVER
-    return padded[index.long()].unbind(-1)
-
-
-def _slack(job: tuple[Tensor, ...], size: Tensor, start: Tensor) -> Tensor:
-    by_end = job[col.END_BY] - job[col.COST_SLOPE] * size
-    return by_end.minimum(job[col.FIRST_BY] - job[col.FIRST_SLOPE] * size) - start
-
-
-def _lay_out(jobs: Tensor, terms: Tensor, seats: Tensor) -> Batches:
-    job, size = _columns(jobs, seats), (seats < len(jobs)).sum(-1, keepdim=True)
-    cost = job[col.COST] + job[col.COST_SLOPE] * size
-    length = cost.amax(-1, keepdim=True)
-    start = torch.cat((length[:1] * 0, length[:-1].cumsum(0)))
-    fits = (job[col.MIN_SIZE] <= size) & (size <= job[col.MAX_SIZE])
-    met = terms[col.BASE_MET] + (fits & (_slack(job, size, start) >= 0)).sum()
-    total = (start * size).sum() + cost.sum() + terms[col.PRICE] * length.sum()
-    behind = terms[col.COUNT] + terms[col.PRICE] - size.cumsum(0)
-    return Batches(size, length, start, behind, torch.stack((met, terms[col.BASE_TOTAL] + total)))
+    return seats, scores(problem, seats), done
 
 
 def _round(jobs: Tensor, terms: Tensor, seats: Tensor, prices: Prices, counter: int) -> None:
@@ -99,8 +62,7 @@ def _round(jobs: Tensor, terms: Tensor, seats: Tensor, prices: Prices, counter: 
     (count, width), none, word = seats.shape, len(jobs), mix(counter)
     index = torch.arange(count, device=seats.device)
     costliest = seats.where(seats < none, -1).amax(-1)
-    by_cost = costliest.where(costliest >= 0, none + index).argsort()
-    order = index if (word & 255) < moves.BY_TIME else by_cost
+    order = index if (word & 255) < moves.BY_TIME else by_cost(seats, none)
     reach = 1 << (word >> 8 & 3)
     distance = (reach + (word >> 10 & reach - 1) - 1) % max(count // 2, 1) + 1
     leads = ((index + (word >> 16)) // distance % 2 == 0) & (index + distance < count)
@@ -110,7 +72,7 @@ def _round(jobs: Tensor, terms: Tensor, seats: Tensor, prices: Prices, counter: 
     busy = pool[:, 1] < none
     a, b, pool = a[busy], b[busy], pool[busy]
     short, long = a.where(costliest[a] < costliest[b], b), b.where(costliest[a] < costliest[b], a)
-    batches, words = _lay_out(jobs, terms, seats), mix(counter + 1 + pool)
+    batches, words = lay_out(jobs, terms, seats), mix(counter + 1 + pool)
     jobs_in, size = (pool < none).sum(-1, keepdim=True), batches.size[short]
 
     draw, max_batch = mix(words.gather(-1, jobs_in - 1)), terms[col.MAX_BATCH].long()
@@ -119,7 +81,7 @@ def _round(jobs: Tensor, terms: Tensor, seats: Tensor, prices: Prices, counter: 
     other = sizes.gather(-1, draw >> 1 & 3)
     flip = ((draw & 1 == 1) | (other == size))[:, 0]
     options = (short, long, size), (long.where(flip, short), short.where(flip, long), other)
-    job = _columns(jobs, pool)
+    job = columns(jobs, pool)
     (stay, kept), (change, changed) = (
         _best_cut(job, jobs_in, words, words >> 8 + 8 * k, batches, option, prices)
         for k, option in enumerate(options)
@@ -146,7 +108,7 @@ def _best_cut(
     mean_slope = slopes.sum(-1, keepdim=True) / count
 
     def on_time(size: Tensor, start: Tensor) -> Tensor:
-        soon = (0.5 + _slack(job, size, start) / (prices.softness * start + 1)).clamp(0, 1)
+        soon = (0.5 + slack(job, size, start) / (prices.softness * start + 1)).clamp(0, 1)
         fits = (1 + (job[col.MAX_SIZE] - size) / (prices.size_softness * count + 1)).clamp(0, 1)
         return (soon * fits * (job[col.MIN_SIZE] <= size) * prices.met_levels + 0.5).floor()
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gpusa_kernels import moves
 from gpusa_kernels import problem as col
+from gpusa_kernels.exchanges import exchange as exchange
 from gpusa_kernels.pairs import repartition as repartition
 from gpusa_kernels.problem import Problem, Sweep, energy, progress_of
 from gpusa_kernels.rollouts import rollout as rollout

@@ -67,8 +67,9 @@ def test_a_large_search_stays_on_the_device(monkeypatch):
     import host_count
 
     warming.prepare(backends.CPU)
-    for timed in (crossover, generations):  # slowed, so that a busy machine changes nothing
-        monkeypatch.setattr(timed, "SECONDS", 5 * timed.SECONDS)
+    times = (crossover, "SECONDS"), (generations, "SECONDS"), (generations, "QUEUED_SECONDS")
+    for module, name in times:  # slowed, so that a busy machine changes nothing
+        monkeypatch.setattr(module, name, 5 * getattr(module, name))
     operations, waits, launched = host_count.count(4096, 32)
     assert operations <= 100 and waits == 1 and launched > 5
 

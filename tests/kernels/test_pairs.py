@@ -1,6 +1,5 @@
 """Every backend deals the reference's pairs on the same random numbers."""
 
-import multiprocessing
 import time
 
 import pytest
@@ -36,52 +35,6 @@ def test_round_for_round(backend, count, max_batch):
     problem, seats = verify.sample_seats(count, max_batch, chains, seed=count)
     heat = torch.linspace(1, 0.25, chains).double()[None]
     assert_same_deals(backend, problem, seats, heat, Sweep(rounds, 0.0, 1.0, 0.0, 7))
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
-@pytest.mark.parametrize("count, max_batch", [(2000, 4), (4096, 32), (3000, 100)])
-def test_a_crew_deals_as_one_program_does_whatever_its_size(monkeypatch, count, max_batch):
-    """The last has more programs than a device runs at once."""
-    backend = backends.choose("triton", None)
-    problem, seats = verify.sample_seats(count, max_batch, 48)
-    sent = backend.send(problem), seats.cuda(), torch.ones(1, 48).double().cuda()
-    plans = []
-    for crew in (1, 3, 40, 700):
-        monkeypatch.setattr(backend.kernels.sizing, "share", lambda *_, crew=crew: (crew, 20))
-        plans.append(backend.kernels.repartition(*sent, Sweep(120, 0.0, 1.0, 0.0, 5))[:2])
-    for last, scores in plans[1:]:
-        assert torch.equal(last, plans[0][0]) and torch.equal(scores, plans[0][1])
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(not backends.interpreting(), reason="a device runs them side by side itself")
-@pytest.mark.filterwarnings("ignore:.*fork")
-def test_programs_that_run_side_by_side_share_the_tickets(monkeypatch):
-    """The interpreter runs programs in turn, so each gets a process here. They outnumber the
-    parts of a phase, so some would run ahead if they did not wait."""
-    backend = backends.choose("triton", None)
-    kernel, drawn = backend.kernels.pairs.repartition_kernel, []
-
-    def launch(*arguments, **options):
-        _, _, boards = (tensor.share_memory_() for tensor in arguments[3:6])
-        fork = multiprocessing.get_context("fork")
-        crew = [fork.Process(target=kernel[(1,)], args=arguments, kwargs=options) for _ in range(5)]
-        for program in crew:
-            program.start()
-        until = time.monotonic() + 120
-        while any(program.is_alive() for program in crew) and time.monotonic() < until:
-            finished, tickets = divmod(int(boards[0, 0]), 2**32)
-            drawn.append(tickets - finished)
-            time.sleep(0.01)
-        for program in crew:
-            program.kill()
-        assert [program.exitcode for program in crew] == [0] * 5 and not boards.any()
-
-    monkeypatch.setattr(backend.kernels.pairs, "repartition_kernel", {(5,): launch})
-    monkeypatch.setattr(backend.kernels.sizing, "share", lambda *_: (5, 1))
-    problem, seats = verify.sample_seats(40, 6, 1)
-    assert_same_deals(backend, problem, seats, torch.ones(1, 1).double(), Sweep(3, 0.0, 1.0, 0, 2))
-    assert max(drawn) == 5  # at some time each held a ticket
 
 
 @pytest.mark.parametrize("weight", [0.0, 0.5, 8.0])

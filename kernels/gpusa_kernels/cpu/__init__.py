@@ -1,4 +1,5 @@
-"""The Numba backend: the functions of `reference` and `windows`, on CPU tensors."""
+"""The Numba backend: the functions of `reference` and `windows`, on CPU tensors. It has `polish`
+in place of `exchange`."""
 
 from __future__ import annotations
 
@@ -8,19 +9,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpusa_kernels.cpu import windows
+from gpusa_kernels.cpu import cycles, windows
 from gpusa_kernels.cpu.batch import empty
 from gpusa_kernels.cpu.beam import OUTLOOKS, beam_rows
 from gpusa_kernels.cpu.crews import MOST_THREADS
 from gpusa_kernels.cpu.cutting import cut_plans
 from gpusa_kernels.cpu.cycles import MOST_PASSES as MOST_PASSES
-from gpusa_kernels.cpu.cycles import exchange, resequencing
+from gpusa_kernels.cpu.cycles import resequencing
 from gpusa_kernels.cpu.greedy import RECIPES as GREEDY
 from gpusa_kernels.cpu.greedy import greedy_rows
 from gpusa_kernels.cpu.horizons import RECIPES, horizon_rows, recipes_for
 from gpusa_kernels.cpu.jit import Array
 from gpusa_kernels.cpu.pairs import repartition_rows, workspace
-from gpusa_kernels.cpu.rebuilding import MOST_RUINED, Tries, callees, rebuild_rows
+from gpusa_kernels.cpu.rebuilding import Tries, callees, rebuild_rows
 from gpusa_kernels.cpu.rollouts import play_all
 from gpusa_kernels.cpu.scoring import rank_plans, score_rows
 from gpusa_kernels.cpu.seats import from_seats, to_seats
@@ -39,7 +40,7 @@ HORIZONS = RECIPES
 
 # Less work than this is done before another thread has woken.
 LANE_SECONDS, LANE_STEPS, LANE_JOBS, LANE_GREEDY, LANE_BEAMS = 4e-4, 10_000, 50_000, 500, 50
-LANE_HORIZONS, LANE_RUINS = 8000, 1000
+LANE_HORIZONS, LANE_REFITS = 8000, 1000
 CREW_JOBS = 1024  # for each thread that shares a plan
 JOBS_A_MOVE = 3  # a round of `repartition` takes as long as one move of `anneal` for so many jobs
 
@@ -115,7 +116,8 @@ def polish(problem: Problem, batch: Array, passes: int, deadline: float) -> None
         for row in range(lane, rows, lanes):
             (p, c), now = divmod(row, batch.shape[1]), time.monotonic()
             until = deadline and now + (deadline - now) / len(range(row, rows, lanes))
-            exchange(jobs[p], terms[p], problem.weight, batch[p, c], passes, until, resequencing())
+            arrays = jobs[p], terms[p], problem.weight, batch[p, c]
+            cycles.exchange(*arrays, passes, until, resequencing())
         return 0
 
     spread(run, _lanes(Sweep(passes, deadline, 0.0, 0.0, 0), rows, batch.shape[2]))
@@ -142,28 +144,19 @@ def mend(problem: Problem, previous: Array, passes: int) -> Array:
     return plans
 
 
-def ruins(problem: Problem, batch: Array, count: int, seed: int) -> Array:
-    """[P, count, N]: the plans `batch` [P, N] as a try of `rebuild` makes them, before it anneals.
-    The first of each problem has no batch broken up."""
-    jobs, terms = problem.jobs.numpy(), problem.terms.numpy()
-    plans = batch[:, None].repeat(count, 1)
-    broken = np.random.default_rng(seed % 2**63).random((*plans.shape[:2], MOST_RUINED))
+def refitted(problem: Problem, batch: Array) -> Array:
+    """[P, 1, N]: the plans `batch` [P, N] after a pass of `mend`."""
+    jobs, terms, plans = problem.jobs.numpy(), problem.terms.numpy(), batch.copy()
 
-    def ruin(lane: int, lanes: int) -> int:
-        for row in range(lane, len(plans) * count, lanes):
-            p, c = divmod(row, count)
-            plan, arrays = plans[p, c], (jobs[p], terms[p], problem.weight)
-            if not terms[p, COUNT]:
-                continue
-            for k in (broken[p, c, :c] * (plan.max() + 1)).astype(int):
-                plan[plan == k] = -1
-            draft(*arrays[:2], plan)
-            resequence(*arrays, plan, SOFT)
-            plan[:] = refit(*arrays, plan)
+    def run(lane: int, lanes: int) -> int:
+        for p in range(lane, len(plans), lanes):
+            if terms[p, COUNT]:
+                resequence(jobs[p], terms[p], problem.weight, plans[p], SOFT)
+                plans[p] = refit(jobs[p], terms[p], problem.weight, plans[p])
         return 0
 
-    spread(ruin, min(len(plans) * count, plans.size // LANE_RUINS))
-    return plans
+    spread(run, min(len(plans), plans.size // LANE_REFITS))
+    return plans[:, None]
 
 
 def _lanes(sweep: Sweep, rows: int, moves_a_step: int) -> int:

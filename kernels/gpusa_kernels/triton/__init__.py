@@ -1,8 +1,10 @@
 """The Triton backend: the functions of `reference`, on GPU tensors."""
 
 import math
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,17 +16,18 @@ from gpusa_kernels.reference import layout, present, score
 from gpusa_kernels.rollouts import lay_out
 from gpusa_kernels.triton import (
     crews,
-    dealing,
+    exchanges,
     launches,
     pairs,
     rollouts,
     scoring,
     sizing,
     stepping,
+    surveys,
 )
 from gpusa_kernels.windows import renumber
 
-__all__ = ["anneal", "evaluate", "repartition", "rollout", "score"]
+__all__ = ["anneal", "evaluate", "exchange", "repartition", "rollout", "score"]
 
 WIDTHS = tuple(block for block, _ in stepping.BLOCKS)
 ROLLOUT_WIDTHS = tuple(block for block, _ in rollouts.BLOCKS)
@@ -89,28 +92,52 @@ def repartition(
     problem: Problem, seats: Tensor, heat: Tensor, sweep: Sweep, dtype: torch.dtype = torch.float32
 ) -> tuple[Tensor, Tensor, int]:
     """In float32, a near tie may go the other way, and that chain then takes its own course."""
-    _, chains, count, width = seats.shape
-    block, rows, device = sizing.block_for(width - 1), heat.numel(), seats.device
-    seats = seats.clone(memory_format=torch.contiguous_format)
-    state = seats.new_empty(*heat.shape, dealing.STATE_ROWS, count, dtype=dtype)
+    block, heat = sizing.block_for(seats.shape[3] - 1), heat.contiguous()
+
+    def arguments(shared: list[object], part: Sweep) -> tuple[object, ...]:
+        return *problem[:2], heat, *shared, *_cooling(problem, part), block.jobs, block.tile
+
+    return _by_crews(pairs.repartition_kernel, block, arguments, problem, seats, sweep, dtype)
+
+
+def exchange(
+    problem: Problem, seats: Tensor, sweep: Sweep, dtype: torch.dtype = torch.float32
+) -> tuple[Tensor, Tensor, int]:
+    """In float32, a near tie may go the other way, and that chain then takes its own course."""
+    block = next(block for block in exchanges.BLOCKS if block.seats >= seats.shape[3] - 1)
+
+    def arguments(shared: list[object], part: Sweep) -> tuple[object, ...]:
+        return *problem[:2], *shared, part.steps, part.seed, problem.weight, block.seats
+
+    return _by_crews(exchanges.exchange_kernel, block, arguments, problem, seats, sweep, dtype)
+
+
+def _by_crews(
+    kernel: Any,
+    block: sizing.Block,
+    arguments: Callable[[list[object], Sweep], tuple[object, ...]],
+    problem: Problem,
+    seats: Tensor,
+    sweep: Sweep,
+    dtype: torch.dtype,
+) -> tuple[Tensor, Tensor, int]:
+    """Run a kernel whose chains are shared by crews. `arguments` adds its own to those of all."""
+    (groups, chains, count, width), device = seats.shape, seats.device
+    seats, rows = seats.clone(memory_format=torch.contiguous_format), groups * chains
+    state = seats.new_empty(groups, chains, surveys.STATE_ROWS, count, dtype=dtype)
     boards = seats.new_zeros(rows, crews.BOARD, dtype=torch.int64)
-    arrays = problem.jobs, problem.terms, heat.contiguous(), seats, state, boards
     crew, work = sizing.share(block, count, rows, _processors(device, sweep))
-    sizes = problem.jobs.shape[1], count, width, chains, crew
+    shared = [seats, state, boards, problem.jobs.shape[1], count, width, chains, crew]
     options = launches.options(block.warps, block.resident)
 
     def launch(part: Sweep) -> None:
-        pairs.repartition_kernel[(rows * crew,)](
-            *arrays, *sizes, *_cooling(problem, part), block.jobs, block.tile, **options
-        )
+        kernel[(rows * crew,)](*arguments(shared, part), **options)
 
     with _current(device):
-        rounds = launches.run(
-            device, ("pairs", block.jobs), work, sweep, launch, launches.shape(count, rows)
-        )
+        rounds = launches.run(device, block, work, sweep, launch, launches.shape(count, rows))
         if not rounds and sweep.deadline:
             launch(sweep._replace(steps=0))  # for the scores
-    return seats, state[:, :, dealing.SCORE_ROWS].sum(-1), rounds
+    return seats, state[:, :, surveys.SCORE_ROWS].sum(-1), rounds
 
 
 def rollout(futures: Futures, candidates: Candidates, dtype: torch.dtype = torch.float32) -> Tensor:

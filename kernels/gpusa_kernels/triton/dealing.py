@@ -5,11 +5,7 @@ import triton.language as tl
 
 from gpusa_kernels import moves, problem
 from gpusa_kernels.triton.jobs import load_jobs, mix
-
-# Rows of a chain's state, which has a column for each batch. ORDER is by rank in a round's order.
-# MET and TOTAL are a batch's part of the plan's score.
-STATE_ROWS, SCORE_ROWS = 8, slice(6, 8)
-SIZE, LENGTH, COSTLIEST, START, BEHIND, ORDER, MET, TOTAL = map(tl.constexpr, range(STATE_ROWS))
+from gpusa_kernels.triton.surveys import BEHIND, COSTLIEST, LENGTH, SIZE, START, count_of, record
 
 _LEVELS, _FOREVER = tl.constexpr(moves.LEVELS), tl.constexpr(problem.FOREVER)
 
@@ -17,30 +13,6 @@ _LEVELS, _FOREVER = tl.constexpr(moves.LEVELS), tl.constexpr(problem.FOREVER)
 @triton.jit
 def _larger(left: tl.tensor, right: tl.tensor) -> tl.tensor:
     return tl.maximum(left, right)
-
-
-@triton.jit
-def count_of(mask: tl.tensor) -> tl.tensor:
-    return tl.sum(mask.to(tl.int32), 1, keep_dims=True)
-
-
-@triton.jit
-def record(
-    state: tl.tensor,
-    count: tl.tensor,
-    k: tl.tensor,
-    busy: tl.tensor,
-    pool: tl.tensor,
-    own: tl.tensor,
-    job: tl.tuple,
-) -> None:
-    """The size, length and costliest job of the batches k, which hold `own` of the `pool`."""
-    size = count_of(own).to(job[0].dtype)
-    length = tl.max(tl.where(own, job[0] + job[1] * size, 0.0), 1, keep_dims=True)
-    costliest = tl.max(tl.where(own, pool, -1), 1, keep_dims=True)
-    tl.store(state + SIZE * count + k, size, busy)
-    tl.store(state + LENGTH * count + k, length, busy)
-    tl.store(state + COSTLIEST * count + k, costliest.to(size.dtype), busy)
 
 
 @triton.jit

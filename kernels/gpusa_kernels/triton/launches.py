@@ -71,7 +71,7 @@ def processors(device: torch.device) -> int:
 
 def options(warps: int, resident: int, nvidia: bool = not torch.version.hip) -> dict[str, int]:
     """For `resident` programs on a multiprocessor. Unless told that, ptxas spills to fit more."""
-    registers = min(REGISTERS // (32 * warps * resident) // 8 * 8, 255)
+    registers = min(REGISTERS // (32 * warps * resident), 255) // 8 * 8
     return {"num_warps": warps} | ({"maxnreg": registers} if nvidia else {})
 
 

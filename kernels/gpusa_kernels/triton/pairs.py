@@ -11,21 +11,10 @@ import triton
 import triton.language as tl
 
 from gpusa_kernels import moves, problem
-from gpusa_kernels.triton import crews, dealing
-from gpusa_kernels.triton.dealing import (
-    BEHIND,
-    COSTLIEST,
-    LENGTH,
-    MET,
-    ORDER,
-    SIZE,
-    START,
-    TOTAL,
-    count_of,
-    deal,
-    record,
-)
-from gpusa_kernels.triton.jobs import load_jobs, mix, on_time
+from gpusa_kernels.triton import crews, surveys
+from gpusa_kernels.triton.dealing import deal
+from gpusa_kernels.triton.jobs import mix
+from gpusa_kernels.triton.surveys import ORDER, record
 
 
 class Block(NamedTuple):
@@ -34,102 +23,22 @@ class Block(NamedTuple):
     warps: int  # one wherever a pair fits, since a scan across warps needs barriers
     resident: int  # programs that a multiprocessor's registers hold
 
+    @property
+    def surveyed(self) -> int:
+        """Batches at which a survey takes as long as the rest of a round, by instruction counts."""
+        return 100 * self.jobs
+
+    def parts(self, batches: int) -> int:
+        return -(-batches * self.jobs // (2 * self.tile))
+
 
 BLOCKS = Block(16, 32, 1, 16), Block(32, 32, 1, 16), Block(64, 64, 1, 12), Block(256, 256, 4, 3)
 
-_BOARD, _STATE_ROWS = tl.constexpr(crews.BOARD), tl.constexpr(dealing.STATE_ROWS)
+_BOARD, _STATE_ROWS = tl.constexpr(crews.BOARD), tl.constexpr(surveys.STATE_ROWS)
 _ROW_STRIDE, _MET_LEVELS = tl.constexpr(moves.ROW_STRIDE), tl.constexpr(moves.MET_LEVELS)
-_HOT, _LEAST_MET, _BY_TIME = map(tl.constexpr, (moves.HOT, moves.LEAST_MET, moves.BY_TIME))
+_BY_TIME = tl.constexpr(moves.BY_TIME)
 _SOFTNESS, _SIZE_SOFTNESS = tl.constexpr(moves.SOFTNESS), tl.constexpr(moves.SIZE_SOFTNESS)
 _JOB_COLUMNS, _TERM_COLUMNS = tl.constexpr(problem.JOB_COLUMNS), tl.constexpr(problem.TERM_COLUMNS)
-_TINY = tl.constexpr(problem.TINY)
-
-
-@triton.jit
-def _members(
-    jobs: tl.tensor,
-    seats: tl.tensor,
-    shape: tl.tuple,
-    k: tl.tensor,
-    block: tl.constexpr,
-    dtype: tl.constexpr,
-) -> tl.tuple:
-    """(the seats of the batches k, the jobs in them)."""
-    none, count, width = shape
-    seat = tl.arange(0, block // 2)[None, :]
-    index = tl.load(seats + k * width + seat, (k < count) & (seat < width), none)
-    return index, load_jobs(jobs, index, index < none, dtype)
-
-
-@triton.jit
-def _keys(state: tl.tensor, shape: tl.tuple, k: tl.tensor, by_time: tl.tensor) -> tl.tensor:
-    none, count, _ = shape
-    costliest = tl.load(state + COSTLIEST * count + k, k < count, -1.0).to(tl.int32)
-    return tl.where(by_time, k, tl.where(costliest < 0, none + k, costliest))
-
-
-@triton.jit
-def _survey(
-    state: tl.tensor,
-    shape: tl.tuple,
-    k: tl.tensor,
-    by_time: tl.tensor,
-    waiting: tl.tensor,
-    block: tl.constexpr,
-) -> tl.tensor:
-    """Fill in the start of the batches k, who waits for them, and their rank. Each looks at all
-    the others, where a scan and a sort would be the work of one program. Returns the starts."""
-    count, key, span = shape[1], _keys(state, shape, k, by_time), tl.arange(0, 4 * block)[None, :]
-    rank = (k + span) * 0
-    start, served, first = rank.to(waiting.dtype), rank.to(waiting.dtype), 0
-    while first < count:
-        other = first + span
-        rank += (_keys(state, shape, other, by_time) < key).to(tl.int32)
-        start += tl.where(other < k, tl.load(state + LENGTH * count + other, other < count), 0.0)
-        served += tl.where(other <= k, tl.load(state + SIZE * count + other, other < count), 0.0)
-        first += 4 * block
-    start = tl.sum(start, 1, keep_dims=True)
-    tl.store(state + START * count + k, start, k < count)
-    tl.store(state + BEHIND * count + k, waiting - tl.sum(served, 1, keep_dims=True), k < count)
-    rank = tl.sum(rank, 1, keep_dims=True)
-    tl.store(state + ORDER * count + rank, k.to(waiting.dtype), k < count)
-    return start
-
-
-@triton.jit
-def _score(
-    terms: tl.tensor,
-    state: tl.tensor,
-    shape: tl.tuple,
-    k: tl.tensor,
-    start: tl.tensor,
-    members: tl.tuple,
-) -> None:
-    """Fill in the parts of the score of the batches k. The first has the bases too."""
-    none, count, _ = shape
-    index, job = members
-    size = count_of(index < none).to(start.dtype)
-    cost = job[0] + job[1] * size
-    met = count_of(on_time(job, start, size)) + tl.where(k == 0, tl.load(terms + 2), 0.0)
-    total = size * start + tl.sum(cost, 1, keep_dims=True)
-    total += tl.load(terms + 4) * tl.max(cost, 1, keep_dims=True)
-    tl.store(state + MET * count + k, met, k < count)
-    tl.store(
-        state + TOTAL * count + k, total + tl.where(k == 0, tl.load(terms + 3), 0.0), k < count
-    )
-
-
-@triton.jit
-def _scales(state: tl.tensor, count: tl.tensor, jobs: tl.tensor, weight: tl.tensor) -> tl.tuple:
-    """(the temperature at a heat of 1, the total that a level stands for), from the score."""
-    met, total, first = jobs * 0, jobs * 0, 0
-    while first < count:
-        k = first + tl.arange(0, 256)
-        met += tl.sum(tl.load(state + MET * count + k, k < count, 0.0), 0)
-        total += tl.sum(tl.load(state + TOTAL * count + k, k < count, 0.0), 0)
-        first += 256
-    worth = tl.maximum(weight, 1.0) * tl.maximum(total, _TINY) / tl.maximum(met, 0.5)
-    return _HOT * total / tl.maximum(tl.maximum(met, _LEAST_MET * jobs), _TINY), worth / _MET_LEVELS
 
 
 @triton.jit
@@ -188,15 +97,17 @@ def repartition_kernel(
         step, k = tl.maximum(phase - 1, 0) // 2, part * 2 * pairs + tl.arange(0, 2 * pairs)[:, None]
         counter = mix(mix(key) + step.to(tl.uint32))
         if phase == 0:
-            index, job = _members(jobs, seats, shape, k, block, dtype)
+            index, job = surveys.members(jobs, seats, shape, k, block, dtype)
             record(state, count, k, k < count, index, index < padded, job)
         elif phase % 2 == 1:
-            start = _survey(state, shape, k, (mix(counter) & 255) < _BY_TIME, waiting, block)
+            by_time = (mix(counter) & 255) < _BY_TIME
+            start = surveys.survey(state, shape, k, by_time, waiting, block)
             if (step == 0) | (step == steps):
-                _score(terms, state, shape, k, start, _members(jobs, seats, shape, k, block, dtype))
+                seated = surveys.members(jobs, seats, shape, k, block, dtype)
+                surveys.score(terms, state, shape, k, start, seated)
         else:
             if quantum == 0:
-                hot, quantum = _scales(state, count, jobs_in, weight)
+                hot, quantum = surveys.scales(state, count, jobs_in, weight)
             cooling = heat.to(dtype) * (begin + pace * step)
             levels = _MET_LEVELS * tl.minimum(weight, 1.0)
             prices = hot * cooling, quantum, levels, _SOFTNESS * cooling, _SIZE_SOFTNESS * cooling

@@ -9,7 +9,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from gpusa_kernels.triton import launches, pairs, rollouts, scoring, stepping
+from gpusa_kernels.triton import exchanges, launches, pairs, rollouts, scoring, stepping
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -38,6 +38,10 @@ def compile_all(target: str) -> list[Usage]:
     for width, tile, warps, resident in pairs.BLOCKS:
         options = launches.options(warps, resident, nvidia)
         builds.append((pairs.repartition_kernel, types, [width, tile], options))
+    types = [*["*fp64"] * 2, "*i32", "*fp32", "*i64", *["i32"] * 7, "fp32"]
+    for block in exchanges.BLOCKS:
+        options = launches.options(block.warps, block.resident, nvidia)
+        builds.append((exchanges.exchange_kernel, types, [block.seats], options))
     types = [*["*fp32"] * 5, *["i32"] * 4]
     for width, warps in rollouts.BLOCKS:
         options = launches.options(warps, rollouts.RESIDENT[width], nvidia)

@@ -8,7 +8,7 @@ from gpusa.search import backends, synthetic, warming
 from gpusa.search.costs import Sizes
 
 KERNELS = (
-    *("anneal", "score", "split", "repartition", "carry_batches", "rebuild", "exchange"),
+    *("anneal", "score", "split", "repartition", "carry_batches", "rebuild"),
     *("beam", "greedily", "by_horizons", "unevenly"),
 )
 
@@ -24,7 +24,8 @@ def called(monkeypatch):
 
     for name in KERNELS:
         monkeypatch.setattr(cpu, name, partial(spy, name, getattr(cpu, name)))
-    monkeypatch.setattr(warming, "exchange", cpu.exchange)
+    for module in (cpu.cycles, warming):
+        monkeypatch.setattr(module, "exchange", partial(spy, "exchange", module.exchange))
     monkeypatch.setattr(cpu, "improve", partial(spy, "anneal", cpu.improve))
     monkeypatch.setattr(cpu, "improve_by_pairs", partial(spy, "repartition", cpu.improve_by_pairs))
     return names
