@@ -60,7 +60,7 @@ def test_windows_are_compiled_only_for_a_budget_that_reaches_them(
 
 
 def test_a_server_compiles_everything_and_one_small_queue_does_not(called):
-    assert warmed(None, called) == set(KERNELS)
+    assert warmed(None, called) == {*KERNELS, "exchange"}
     assert warmed(Sizes(1, 20, 4), called) == {"anneal", "score", "beam", "by_horizons"}
     assert "anneal" not in warmed(Sizes(1, 1024, 4), called)
 
