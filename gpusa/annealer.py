@@ -95,6 +95,7 @@ class Annealer:
             return fleet.plan_fleet(columns, self._fleet, self._weight, improve, device)
         jobs = costs.job_table(columns, self._model, max_batch)
         problem, rows, starts = costs.sorted_problem(columns, jobs, max_batch, self._weight)
+        jobs = problem.jobs.numpy()[0]  # lets go of the table in row order
         effort = effort_left(began, seconds, moves)  # first: matching ids adds nothing to the end
         warm = None
         if self._last and (previous := _previous(*self._last, queue)) is not None:
@@ -104,10 +105,10 @@ class Annealer:
             warm = mended[None] if (previous >= 0).mean() >= WARM_SHARE else None
         batch = search(problem, starts[None], effort, backend, self._settings, seed, warm)[0]
 
-        by_row = np.empty_like(batch)
-        by_row[rows] = batch
-        self._last = queue, by_row
-        return make_plan(columns, jobs, *from_numbers(rows, batch), device)
+        job_of = np.empty_like(rows)
+        job_of[rows] = np.arange(len(rows))
+        self._last = queue, batch[job_of]
+        return make_plan(columns, jobs, *from_numbers(rows, batch), device, job_of=job_of)
 
 
 def _previous(old: Queue, batch: Array, queue: Queue) -> Array | None:

@@ -42,7 +42,9 @@ def job_table(
 
 
 @compiled
-def time_plan(jobs: Array, order: Array, sizes: Array, homes: Array) -> tuple[Array, ...]:
+def time_plan(
+    jobs: Array, job_of: Array, order: Array, sizes: Array, homes: Array
+) -> tuple[Array, ...]:
     """Each row's position, whether it is met, its start and its finish."""
     priority, met = np.empty(len(order), np.int64), np.empty(len(order), np.bool_)
     start, finish = np.empty(len(order)), np.empty(len(order))
@@ -51,8 +53,8 @@ def time_plan(jobs: Array, order: Array, sizes: Array, homes: Array) -> tuple[Ar
         now = end = end if homes[k] == homes[max(k - 1, 0)] else 0.0
         for position in range(first, first + size):
             i = order[position]
-            priority[i], met[i] = position, now <= latest(jobs, i, float(size))
-            start[i], finish[i] = now, now + cost(jobs, i, float(size))
+            priority[i], met[i] = position, now <= latest(jobs, job_of[i], float(size))
+            start[i], finish[i] = now, now + cost(jobs, job_of[i], float(size))
             end = max(end, finish[i])
         first += size
     return priority, met, start, finish
