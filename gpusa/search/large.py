@@ -24,8 +24,7 @@ FIRST_SHARE, FIRST_ROUNDS = 0.25, 50  # the cooling has the more of these
 # With no time for a try, cyclic exchanges alone have this share, and at least so many passes.
 POLISH_SHARE, POLISH_PASSES = 0.4, 4
 CARRY_ROUNDS = 2  # otherwise there is only time to carry batches
-# A warm search with this range of rounds has no cooling. With more, a fresh start catches up.
-WARM_ROUNDS = 60, 1000
+WARM_ROUNDS = 1000  # with fewer a warm search has no cooling; with more a fresh start catches up
 # Below that, fresh starts seldom win, and are built for only one seed in so many. An `Annealer`
 # takes the next seed each time, so no plan falls far behind.
 FRESH_EVERY = 16
@@ -52,7 +51,7 @@ def search(
     if effort.deadline and brief.least_moves(sizes):  # so few jobs get a search whatever the budget
         effort = Effort(max(effort.deadline, time.monotonic() + LEAST_SECONDS))
     rounds, own_shape = pairs.rounds_in(sizes, effort), settings.chains or settings.temperatures
-    goes_on = warm is not None and rounds < WARM_ROUNDS[1] and backend.name == "cpu"
+    goes_on = warm is not None and rounds < WARM_ROUNDS and backend.name == "cpu"
     if not goes_on or own_shape or seed % FRESH_EVERY == 0:
         starts = _fresh(sizes, effort).add_to(starts, problem, builders.deadline(effort))
     if warm is None and _is_worth_mending(sizes, effort):
@@ -60,13 +59,14 @@ def search(
         starts = np.concatenate((starts, warm), 1)
     if pairs.rounds_in(sizes, effort) < pairs.LEAST_ROUNDS:
         return cpu.best(problem, starts)
-    cools = own_shape or not goes_on or rounds < WARM_ROUNDS[0]
+    cools = own_shape or not goes_on
     if cools and (share := _first_share(sizes, effort, backend)):
         first, effort = effort.split(share)
         starts = _cool(problem, starts, warm, first, backend, settings, seed)
     effort = rebuilding.less_a_graph(sizes, effort)
     if backend.name == "cpu" and pairs.rounds_in(sizes, effort) >= rebuilding.TRY_ROUNDS:
-        return cpu.best(problem, rebuilding.search(problem, starts, effort, settings, seed))
+        found = rebuilding.search(problem, starts, effort, settings, seed, bool(cools))
+        return cpu.best(problem, found)
     return rebuilding.polished(problem, starts, effort)[:, 0]
 
 

@@ -11,6 +11,8 @@ from gpusa.settings import Settings
 
 ROUNDS, HEAT, PASSES = 20, 0.35, 4  # of a try: its pairs, and its cyclic exchanges
 RUINED = 0.5  # the share of tries that begin with a ruin
+# A start that pairs have not just cooled gains most from exchanges, so one thread opens with these.
+OPENING_PASSES = 12
 TRY_ROUNDS = 50  # of pairs, that take as long as a try
 TRIES, MOST_SWEEPS = 4, 8  # after a sweep of at least so many tries, all go on from the best plan
 MOST_BATCHES = 1 << 17  # over all threads, since the graph of exchanges takes 1.3 kB for each
@@ -29,7 +31,9 @@ def less_a_graph(sizes: Sizes, effort: Effort) -> Effort:
     return effort._replace(deadline=effort.deadline and effort.deadline - GRAPH_SECONDS * fresh)
 
 
-def search(problem: Problem, starts: Array, effort: Effort, settings: Settings, seed: int) -> Array:
+def search(
+    problem: Problem, starts: Array, effort: Effort, settings: Settings, seed: int, cooled: bool
+) -> Array:
     """Candidates [P, a few, N], the best of which is no worse than any of `starts`."""
     sizes = Sizes.of(problem)
     rounds = pairs.rounds_in(sizes, effort)
@@ -40,11 +44,12 @@ def search(problem: Problem, starts: Array, effort: Effort, settings: Settings, 
     count = max(min(settings.chains or count, count, room), 1)
     seconds = ROUNDS * sizes.jobs / (cpu.JOBS_A_MOVE * CPU_MOVES_A_SECOND)
     most = 2**40 if effort.deadline else tries // sweeps
-    each = cpu.Tries(most, seconds, PASSES, RUINED)
+    each = cpu.Tries(most, seconds, PASSES, RUINED, 0 if cooled else OPENING_PASSES)
     effort = effort if effort.deadline else Effort(0.0, ROUNDS * sweeps)
     for sweep in effort.sweeps(sweeps, 0.0, ~seed):
         starts = cpu.rank(problem, starts, 1)[0].repeat(count, 1)
         cpu.rebuild(problem, starts, each, sweep._replace(begin=HEAT, end=0.0))
+        each = each._replace(opening=0)
     if effort.deadline:  # the kernel has spent what its tries left over
         return starts
     left = max(rounds - most * sweeps * TRY_ROUNDS, 0)

@@ -1,3 +1,4 @@
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -12,9 +13,9 @@ from gpusa import schedule
 from gpusa.search import backends, costs, large, synthetic, verify
 
 
-def rebuild(problem, plans, deadline=0.0):
+def rebuild(problem, plans, deadline=0.0, opening=0):
     sweep = Sweep(0 if deadline else 5, deadline, 0.3, 0.0, 1)
-    cpu.rebuild(problem, plans, cpu.Tries(4, 1e-3, 3, 0.5), sweep)
+    cpu.rebuild(problem, plans, cpu.Tries(4, 1e-3, 3, 0.5, opening), sweep)
 
 
 def polish(problem, plans, deadline=0.0):
@@ -25,7 +26,7 @@ def energies(problem, plans):
     return backends.CPU.energies(problem, torch.from_numpy(plans)).numpy()
 
 
-@pytest.mark.parametrize("improve", [rebuild, polish])
+@pytest.mark.parametrize("improve", [rebuild, partial(rebuild, opening=2), polish])
 @pytest.mark.parametrize("weight", [0.0, 1.0, 8.0, 100.0])
 def test_plans_stay_valid_and_never_get_worse_in_problems_of_unequal_sizes(model, weight, improve):
     rng = np.random.default_rng(0)
@@ -64,6 +65,17 @@ def test_past_its_deadline_a_polish_only_carries_batches():
     assert np.array_equal(plans, carried)
     polish(problem, plans)
     assert (energies(problem, plans) < energies(problem, carried)).all()
+
+
+def test_only_the_first_plan_opens_with_exchanges_alone():
+    problem, batch = verify.sample(300, 8, 2)
+    sweep, (opened, tried, polished) = Sweep(5, 0.0, 0.3, 0.0, 1), batch.numpy()[None].repeat(3, 0)
+    cpu.rebuild(problem, opened, cpu.Tries(1, 0.0, 3, 0.5, opening=12), sweep)
+    cpu.rebuild(problem, tried, cpu.Tries(1, 0.0, 3, 0.5), sweep)
+    polish(problem, polished)
+    assert (tried != polished).any(-1).all()
+    assert np.array_equal(opened[:, 0], polished[:, 0])
+    assert np.array_equal(opened[:, 1], tried[:, 1])
 
 
 def test_a_cycle_of_three_is_found_where_no_swap_gains():

@@ -32,6 +32,7 @@ class Tries(NamedTuple):
     seconds: float  # of pairs in each, given a deadline
     passes: int  # of cyclic exchanges in each
     ruined: float  # the share of them that begin with a ruin, and then have twice the pairs
+    opening: int = 0  # passes of exchanges alone, which replace the first plan's first try
 
 
 @cache
@@ -57,13 +58,14 @@ def rebuild_rows(
     terms: Array,
     weight: float,
     batch: Array,
-    tries: tuple[int, float, int, float],
+    tries: tuple[int, float, int, float, int],
     fields: tuple[int, float, float, float, int],
     kernels: tuple[int, ...],
 ) -> int:
     """Improve this lane's share of `batch` [P, C, N] in place. `tries` are `Tries`, each of which
     has the sweep's rounds and cools as it does. `kernels` are the `callees`."""
-    (most_tries, seconds, passes, ruined), (rounds, deadline, begin, end, seed) = tries, fields
+    most_tries, seconds, passes, ruined, opening = tries
+    rounds, deadline, begin, end, seed = fields
     rows, heat, scores = batch.shape[0] * batch.shape[1], np.empty((1, 1)), np.empty((1, 1, 2))
     at_draft, at_resequence, at_refit, at_pairs, at_exchange = kernels
     trial, heat[0, 0] = np.zeros(batch.shape[2], np.int32), 1.0
@@ -82,6 +84,13 @@ def rebuild_rows(
                         (jobs[p], terms[p], weight, plan, MOST_PASSES, until, at_resequence),
                     )
                 break
+            if opening and c == turn == 0:
+                _count(
+                    at_exchange, (jobs[p], terms[p], weight, plan, opening, until, at_resequence)
+                )
+                met, total = score_plan(jobs[p], terms[p], plan)
+                lowest = energy(met, total, weight)
+                continue
             start, longer = plan, 1
             if mix(word) < ruined * 2**32:
                 _ruin(plan[:count], word, trial)

@@ -50,6 +50,17 @@ def test_a_warm_search_builds_fresh_starts_only_now_and_then(model, monkeypatch)
     assert counts == [0] * (large.FRESH_EVERY - 1) + [1]
 
 
+@pytest.mark.parametrize("rounds, openings", [(30, []), (100, [rebuilding.OPENING_PASSES])])
+def test_a_hurried_warm_search_goes_straight_to_exchanges(model, monkeypatch, rounds, openings):
+    queue = Queue(**synthetic.queue(1024, 32)._columns._asdict(), ids=range(1024))
+    annealer = Annealer(model, 32)
+    annealer.schedule(queue, steps=30_000)
+    cooled, tried, polished = (spy(monkeypatch, n) for n in ("repartition", "rebuild", "polish"))
+    annealer.schedule(queue, steps=rounds * 1024 // 3)
+    assert polished and not cooled
+    assert [tries.opening for _, _, tries, _ in tried] == openings
+
+
 def test_a_hurried_search_gains_by_mending_its_start(model, monkeypatch):
     queues = [synthetic.queue(4096, 32, seed) for seed in range(3)]
     mended = [schedule(queue, model, 32, steps=20_000).g for queue in queues]
