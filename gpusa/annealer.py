@@ -81,8 +81,9 @@ class Annealer:
         backend: backends.Backend,
         seconds: float | None,
         moves: int,
+        both: bool = True,
     ) -> Plan:
-        """`backend` has the kernels ready that this queue needs."""
+        """`backend` has the kernels ready that this queue needs. `both` is that of `search`."""
         columns = queue._columns
         began, device = time.monotonic(), self._device or queue._device
         seed, self._seed = self._seed, self._seed + 1
@@ -103,7 +104,7 @@ class Annealer:
             mended = cpu.mend(problem, previous[rows], passes if max_batch > 1 else 0)
             starts = np.concatenate((mended, starts))
             warm = mended[None] if (previous >= 0).mean() >= WARM_SHARE else None
-        batch = search(problem, starts[None], effort, backend, self._settings, seed, warm)[0]
+        batch = search(problem, starts[None], effort, backend, self._settings, seed, warm, both)[0]
 
         job_of = np.empty_like(rows)
         job_of[rows] = np.arange(len(rows))

@@ -41,7 +41,7 @@ def run(options: argparse.Namespace) -> None:
     backend = kernels.load(options.backend, options.device, *sizes)
 
     began = time.monotonic()
-    plan = annealer._search(queue, max_batch, backend, *effort)
+    plan = annealer._search(queue, max_batch, backend, *effort, both=seconds is None)
     took_ms = 1000 * (time.monotonic() - began)
     say(f"planned {len(queue):,} requests in {took_ms:.1f} ms on the {backend.name} backend")
     others = {

@@ -1,22 +1,27 @@
-"""One search. A small queue gets starts, pairs of batches, and single moves."""
+"""One search. A small queue gets starts, pairs of batches, and single moves. One of a few wide
+batches gets those, and then the iterated local search of a large queue."""
 
 import numpy as np
 from gpusa_kernels import cpu
 from gpusa_kernels.problem import Problem
 
 from gpusa.checks import Array
-from gpusa.search import brief, chains, generations, large, pairs
+from gpusa.search import brief, chains, generations, large, pairs, rebuilding
 from gpusa.search import shape as shapes
 from gpusa.search import starts as builders
 from gpusa.search import warm as warm_searches
 from gpusa.search.backends import Backend
 from gpusa.search.costs import Sizes
 from gpusa.search.effort import Effort
+from gpusa.search.regimes import has_few_wide_batches
 from gpusa.settings import Settings
 
 # In less time than these, threads and windows would cost the CPU more than they earn: in general,
 # where a beam search builds the starts, and for each job.
 SHORT_SECONDS, SHORT_WITH_BEAM, SHORT_EACH = 6e-3, 3e-3, 6e-7
+# The share of iterated local search where a queue gets both searches. That takes so many seconds,
+# or for a large queue so many rounds of pairs.
+CLOSING_SHARE, BOTH_SECONDS, BOTH_ROUNDS = 0.4, 1.5e-3, 1000
 
 
 def search(
@@ -27,11 +32,13 @@ def search(
     settings: Settings,
     seed: int,
     warm: Array | None = None,
+    both: bool = True,
 ) -> Array:
     """The best plan [P, N] found for each problem, never worse than any of `starts` [P, S, N].
 
     `warm` [P, a few, N] are those made from the last round's plan. `problem` is on the CPU. The
-    final choice is made there in float64, whatever the backend.
+    final choice is made there in float64, whatever the backend. Without `both`, a queue gets only
+    the search for its size, and so needs fewer kernels.
     """
     sizes = Sizes.of(problem)
     short = _is_short(sizes, effort, backend, settings)
@@ -40,9 +47,34 @@ def search(
 
     if generations.suit(sizes, effort, backend):
         return generations.search(problem, starts, warm, effort, backend, settings, seed)
-    if large.serves(sizes):
-        return large.search(problem, starts, warm, effort, backend, settings, seed)
+    if both and _is_worth_both(sizes, effort, backend):
+        first, effort = effort.split(1 - CLOSING_SHARE)
+        found = _search_small(problem, starts, warm, first, backend, settings, seed)[:, None]
+        found = rebuilding.search(problem, found, effort, settings, seed, cooled=False)
+        return cpu.best(problem, found)
+    own = large.search if large.serves(sizes) else _search_small
+    return own(problem, starts, warm, effort, backend, settings, seed)
 
+
+def _is_worth_both(sizes: Sizes, effort: Effort, backend: Backend) -> bool:
+    if backend.name != "cpu" or not has_few_wide_batches(sizes.jobs, sizes.max_batch):
+        return False
+    if large.serves(sizes):
+        return pairs.rounds_in(sizes, effort) >= BOTH_ROUNDS
+    return effort.seconds() >= BOTH_SECONDS * builders.sharing(sizes, effort).problems
+
+
+def _search_small(
+    problem: Problem,
+    starts: Array,
+    warm: Array | None,
+    effort: Effort,
+    backend: Backend,
+    settings: Settings,
+    seed: int,
+) -> Array:
+    sizes = Sizes.of(problem)
+    short = _is_short(sizes, effort, backend, settings)
     one_core = short and effort.seconds() < pairs.LANE_SECONDS  # even for pairs
     share = 0.0 if one_core else pairs.share(sizes, effort, backend)
     if short and not share:

@@ -20,6 +20,7 @@ from gpusa.search import chains, costs, large, pairs, starts
 from gpusa.search.backends import Backend
 from gpusa.search.costs import Sizes
 from gpusa.search.effort import Effort
+from gpusa.search.regimes import has_few_wide_batches
 from gpusa.search.shape import WINDOW_BATCHES, Shape
 from gpusa.search.solve import SHORT_SECONDS
 
@@ -43,28 +44,32 @@ def run(chosen: list[Part], backend: Backend) -> None:
 
 def parts(sizes: Sizes | None = None, seconds: float | None = None) -> list[Part]:
     """All, or those that one cold search of this size on the CPU may use; with `seconds`, in that
-    budget and with no settings. The slowest come first, but the annealing kernel's is last."""
+    budget, with no settings and by one kind of search. The slowest come first, but the annealing
+    kernel's is last."""
     every = sizes is None
     _, jobs, max_batch = sizes = sizes or Sizes(1, 1, 1)
     one_chain = seconds is not None and seconds < SHORT_SECONDS
     is_large = large.serves(sizes)
-    windows = every or (jobs > WINDOW_BATCHES and not one_chain and not is_large)
+    both = seconds is None and has_few_wide_batches(jobs, max_batch)
+    as_small, as_large = both or not is_large, both or is_large
+    windows = every or (jobs > WINDOW_BATCHES and not one_chain and as_small)
     used: dict[Part, bool] = {
-        _pairs: pairs.serve(sizes) and not is_large,
-        _cycles: is_large,
-        _mending: is_large,
-        _beam: starts.suit_a_beam(sizes) and not is_large,
+        _windows if windows else _chains: as_small,
+        _pairs: as_large or pairs.serve(sizes),
+        _cycles: as_large,
+        _mending: as_large,
+        _beam: as_small and starts.suit_a_beam(sizes),
         _cuts: windows,
         _horizons: True,
-        _rebuilding: is_large,
-        _sequencing: is_large,
+        _rebuilding: as_large,
+        _sequencing: as_large,
         _uneven: bool(starts.uneven(sizes, 0.0)),
-        _scores: not is_large,
+        _scores: as_small,
         _tables: True,
         _greedy: max_batch == 1 and jobs <= starts.GREEDY_JOBS,
     }
     last = _pairs if is_large else _windows if windows else _chains
-    return [*(part for part, needed in used.items() if needed or every), last]
+    return [*(part for part in used if (used[part] or every) and part is not last), last]
 
 
 def ends_in_pairs(chosen: list[Part]) -> bool:

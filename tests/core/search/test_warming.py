@@ -4,6 +4,7 @@ import pytest
 from gpusa_kernels import cpu
 
 import gpusa
+from gpusa.cli import main
 from gpusa.search import backends, synthetic, warming
 from gpusa.search.costs import Sizes
 
@@ -57,6 +58,16 @@ def test_windows_are_compiled_only_for_a_budget_that_reaches_them(
     ready = warmed(Sizes(1, 2048, max_batch), called, budget_ms / 1000)
     gpusa.schedule(synthetic.queue(2048, max_batch), model, max_batch, budget_ms=budget_ms)
     assert called <= ready and ("split" in ready) == windows
+
+
+@pytest.mark.parametrize("count, max_batch, spared", [(128, 16, "rebuild"), (256, 32, "anneal")])
+def test_a_command_with_a_budget_takes_one_kind_of_search(
+    called, tmp_path, count, max_batch, spared
+):
+    ready = warmed(Sizes(1, count, max_batch), called, 0.05)
+    (path := tmp_path / "q.csv").write_text("input_len,output_len\n" + "9,9\n" * count)
+    assert main(["plan", str(path), "--max-batch", str(max_batch), "--backend", "cpu"]) == 0
+    assert called == ready and spared not in ready
 
 
 def test_a_server_compiles_everything_and_one_small_queue_does_not(called):
