@@ -91,6 +91,16 @@ def test_up_to_128_jobs_are_searched_whatever_the_budget(model, monkeypatch):
         assert bool(calls) == searched
 
 
+@pytest.mark.parametrize("least, cools", [(0.0, True), (10.0, False)])
+def test_a_very_short_search_has_no_cooling(model, monkeypatch, least, cools):
+    queue = synthetic.queue(256, 8)
+    schedule(queue, model, 8, steps=1)
+    monkeypatch.setattr(large, "COOLING_SECONDS", least)
+    cooled, tried = spy(monkeypatch, "repartition"), spy(monkeypatch, "rebuild")
+    schedule(queue, model, 8, budget_ms=400, backend="cpu")
+    assert tried and bool(cooled) == cools
+
+
 def test_no_graph_is_begun_that_would_outlast_the_budget(model, monkeypatch):
     queue = synthetic.queue(2 * rebuilding.CACHED_BATCHES + 2, 2)
     schedule(queue, model, 2, steps=1)
