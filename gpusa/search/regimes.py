@@ -2,8 +2,8 @@
 
 MAX_BATCHES = 2, 128  # the range of `max_batch` that pairs serve
 LARGE = (161, 8), (96, 16)  # a large queue has at least so many jobs and batches, by either pair
-# The least jobs and `max_batch`, and the batches that there must be fewer of.
-FEW_WIDE = 96, 16, 32
+FEW_JOBS = 96, 160
+FEW_BATCHES, WIDE = 32, 16  # fewer batches than this, of at least so many seats
 
 
 def has_pairs(jobs: int, max_batch: int, least_batches: int) -> bool:
@@ -14,7 +14,9 @@ def is_large(jobs: int, max_batch: int) -> bool:
     return any(jobs >= least and has_pairs(jobs, max_batch, batches) for least, batches in LARGE)
 
 
-def has_few_wide_batches(jobs: int, max_batch: int) -> bool:
-    """Single moves then find the shape of a plan best, and exchanges fill it best."""
-    least_jobs, least_batch, batches = FEW_WIDE
-    return least_batch <= max_batch <= MAX_BATCHES[1] and least_jobs <= jobs < batches * max_batch
+def suits_both(jobs: int, max_batch: int) -> bool:
+    """With few jobs or a few wide batches, the search of a small queue finds a plan's shape best,
+    and that of a large one fills it best."""
+    if jobs < FEW_JOBS[0] or not has_pairs(jobs, max_batch, 0):
+        return False
+    return jobs <= FEW_JOBS[1] or (max_batch >= WIDE and jobs < FEW_BATCHES * max_batch)

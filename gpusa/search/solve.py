@@ -1,5 +1,5 @@
-"""One search. A small queue gets starts, pairs of batches, and single moves. One of a few wide
-batches gets those, and then the iterated local search of a large queue."""
+"""One search. A small queue gets starts, pairs of batches, and single moves. One between small
+and large gets those, and then the iterated local search of a large queue."""
 
 import numpy as np
 from gpusa_kernels import cpu
@@ -13,15 +13,16 @@ from gpusa.search import warm as warm_searches
 from gpusa.search.backends import Backend
 from gpusa.search.costs import Sizes
 from gpusa.search.effort import Effort
-from gpusa.search.regimes import has_few_wide_batches
+from gpusa.search.regimes import suits_both
 from gpusa.settings import Settings
 
 # In less time than these, threads and windows would cost the CPU more than they earn: in general,
 # where a beam search builds the starts, and for each job.
 SHORT_SECONDS, SHORT_WITH_BEAM, SHORT_EACH = 6e-3, 3e-3, 6e-7
-# The share of iterated local search where a queue gets both searches. That takes so many seconds,
-# or for a large queue so many rounds of pairs.
-CLOSING_SHARE, BOTH_SECONDS, BOTH_ROUNDS = 0.4, 1.5e-3, 1000
+CLOSING_SHARE = 0.4  # for iterated local search, where a queue gets both searches
+# Both pay from so many seconds: cold, warm, and warm with a large queue.
+BOTH_SECONDS = 1.5e-3, 5e-3, 20e-3
+BOTH_SEATS, BOTH_ROUNDS = 8, 1000  # a large queue with so many seats a batch needs so many rounds
 
 
 def search(
@@ -47,7 +48,7 @@ def search(
 
     if generations.suit(sizes, effort, backend):
         return generations.search(problem, starts, warm, effort, backend, settings, seed)
-    if both and _is_worth_both(sizes, effort, backend):
+    if both and _is_worth_both(sizes, effort, backend, warm is not None):
         first, effort = effort.split(1 - CLOSING_SHARE)
         found = _search_small(problem, starts, warm, first, backend, settings, seed)[:, None]
         found = rebuilding.search(problem, found, effort, settings, seed, cooled=False)
@@ -56,12 +57,14 @@ def search(
     return own(problem, starts, warm, effort, backend, settings, seed)
 
 
-def _is_worth_both(sizes: Sizes, effort: Effort, backend: Backend) -> bool:
-    if backend.name != "cpu" or not has_few_wide_batches(sizes.jobs, sizes.max_batch):
+def _is_worth_both(sizes: Sizes, effort: Effort, backend: Backend, warm: bool) -> bool:
+    if backend.name != "cpu" or not suits_both(sizes.jobs, sizes.max_batch):
         return False
-    if large.serves(sizes):
-        return pairs.rounds_in(sizes, effort) >= BOTH_ROUNDS
-    return effort.seconds() >= BOTH_SECONDS * builders.sharing(sizes, effort).problems
+    is_large = large.serves(sizes)
+    if is_large and sizes.max_batch >= BOTH_SEATS and pairs.rounds_in(sizes, effort) < BOTH_ROUNDS:
+        return False
+    least = BOTH_SECONDS[1 + is_large if warm else 0]
+    return effort.seconds() >= least * builders.sharing(sizes, effort).problems
 
 
 def _search_small(

@@ -20,7 +20,7 @@ from gpusa.search import chains, costs, large, pairs, starts
 from gpusa.search.backends import Backend
 from gpusa.search.costs import Sizes
 from gpusa.search.effort import Effort
-from gpusa.search.regimes import has_few_wide_batches
+from gpusa.search.regimes import suits_both
 from gpusa.search.shape import WINDOW_BATCHES, Shape
 from gpusa.search.solve import SHORT_SECONDS
 
@@ -50,7 +50,7 @@ def parts(sizes: Sizes | None = None, seconds: float | None = None) -> list[Part
     _, jobs, max_batch = sizes = sizes or Sizes(1, 1, 1)
     one_chain = seconds is not None and seconds < SHORT_SECONDS
     is_large = large.serves(sizes)
-    both = seconds is None and has_few_wide_batches(jobs, max_batch)
+    both = seconds is None and suits_both(jobs, max_batch)
     as_small, as_large = both or not is_large, both or is_large
     windows = every or (jobs > WINDOW_BATCHES and not one_chain and as_small)
     used: dict[Part, bool] = {

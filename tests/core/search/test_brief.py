@@ -24,9 +24,9 @@ def paired(monkeypatch):
 
 
 def test_a_large_queue_gets_one_chain_of_pairs(model, paired):
-    queue = synthetic.queue(512, 32)
-    plan, start = (schedule(queue, model, 32, budget_ms=ms) for ms in (300, 0))
-    assert len(paired) == 1 and plan.batch_sizes.max() <= 32
+    queue = synthetic.queue(512, 16)
+    plan, start = (schedule(queue, model, 16, budget_ms=ms) for ms in (300, 0))
+    assert len(paired) == 1 and plan.batch_sizes.max() <= 16
     assert plan.g == pytest.approx(oracle.g(queue, model, plan.batches()))
     assert plan.g > 1.02 * start.g
 

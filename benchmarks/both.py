@@ -1,4 +1,4 @@
-"""What a queue of a few wide batches earns by both searches, over the one for its size."""
+"""What a queue between small and large earns by both searches, over the one for its size."""
 
 from statistics import fmean
 
@@ -8,7 +8,7 @@ import gpusa
 from gpusa.cli.shell import print_table
 from gpusa.search import backends, synthetic
 
-SIZES = (128, 16), (256, 32), (256, 64), (512, 128), (640, 64), (768, 128)
+SIZES = (96, 4), (128, 16), (256, 32), (256, 64), (512, 128), (640, 64), (768, 128)
 BUDGETS_MS, QUEUES = (3, 20, 100), 24
 
 
