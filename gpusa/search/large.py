@@ -20,7 +20,8 @@ from gpusa.search.regimes import is_large
 from gpusa.settings import Settings
 
 LEAST_SECONDS = 2e-4
-COOLING_SECONDS = 5e-4  # in less, a cooling loses more by its calls than it earns
+# In less time, on up to so many jobs, a cooling loses more by its calls than it earns.
+COOLING_SECONDS, HURRIED_JOBS = 5e-4, 512
 FIRST_SHARE, FIRST_ROUNDS = 0.25, 50  # the cooling has the more of these
 # With no time for a try, cyclic exchanges alone have this share, and at least so many passes.
 POLISH_SHARE, POLISH_PASSES = 0.4, 4
@@ -60,8 +61,10 @@ def search(
         starts = np.concatenate((starts, warm), 1)
     if pairs.rounds_in(sizes, effort) < pairs.LEAST_ROUNDS:
         return cpu.best(problem, starts)
-    hurried = backend.name == "cpu" and effort.deadline and effort.seconds() < COOLING_SECONDS
-    cools = own_shape or not (goes_on or hurried)
+    hurried = effort.deadline and sizes.jobs <= HURRIED_JOBS and effort.seconds() < COOLING_SECONDS
+    if hurried and backend.name == "cpu" and not own_shape:
+        return rebuilding.in_one_call(problem, starts, effort.deadline, seed)
+    cools = own_shape or not goes_on
     if cools and (share := _first_share(sizes, effort, backend)):
         first, effort = effort.split(share)
         starts = _cool(problem, starts, warm, first, backend, settings, seed)

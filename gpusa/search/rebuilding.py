@@ -1,7 +1,7 @@
 """Iterated local search, from the best plan so far. It runs on the CPU."""
 
 from gpusa_kernels import cpu
-from gpusa_kernels.problem import Problem
+from gpusa_kernels.problem import Problem, Sweep
 
 from gpusa.checks import Array
 from gpusa.search import backends, pairs
@@ -13,6 +13,7 @@ ROUNDS, HEAT, PASSES = 20, 0.35, 4  # of a try: its pairs, and its cyclic exchan
 RUINED = 0.5  # the share of tries that begin with a ruin
 # A start that pairs have not just cooled gains most from exchanges, so one thread opens with these.
 OPENING_PASSES = 12
+ENDLESS = 2**40  # tries, where a deadline ends them
 TRY_ROUNDS = 50  # of pairs, that take as long as a try
 TRIES, MOST_SWEEPS = 4, 8  # after a sweep of at least so many tries, all go on from the best plan
 MOST_BATCHES = 1 << 17  # over all threads, since the graph of exchanges takes 1.3 kB for each
@@ -42,9 +43,8 @@ def search(
     sweeps = min(max(tries // TRIES, 1), MOST_SWEEPS)
     room = MOST_BATCHES * sizes.max_batch // sizes.all_jobs
     count = max(min(settings.chains or count, count, room), 1)
-    seconds = ROUNDS * sizes.jobs / (cpu.JOBS_A_MOVE * CPU_MOVES_A_SECOND)
-    most = 2**40 if effort.deadline else tries // sweeps
-    each = cpu.Tries(most, seconds, PASSES, RUINED, 0 if cooled else OPENING_PASSES)
+    most = ENDLESS if effort.deadline else tries // sweeps
+    each = _tries(sizes.jobs, most, 0 if cooled else OPENING_PASSES)
     effort = effort if effort.deadline else Effort(0.0, ROUNDS * sweeps)
     for sweep in effort.sweeps(sweeps, 0.0, ~seed):
         starts = cpu.rank(problem, starts, 1)[0].repeat(count, 1)
@@ -54,6 +54,19 @@ def search(
         return starts
     left = max(rounds - most * sweeps * TRY_ROUNDS, 0)
     return polished(problem, starts, Effort(0.0, int(left * sizes.jobs / cpu.JOBS_A_MOVE)))
+
+
+def in_one_call(problem: Problem, starts: Array, deadline: float, seed: int) -> Array:
+    """[P, N]: the best of `starts`, after the tries that one thread has time for."""
+    best = cpu.rank(problem, starts, 1)[0]
+    tries = _tries(best.shape[2], ENDLESS, OPENING_PASSES)
+    cpu.rebuild(problem, best, tries, Sweep(0, deadline, HEAT, 0.0, seed % 2**31))
+    return best[:, 0]
+
+
+def _tries(jobs: int, most: int, opening: int) -> cpu.Tries:
+    seconds = ROUNDS * jobs / (cpu.JOBS_A_MOVE * CPU_MOVES_A_SECOND)
+    return cpu.Tries(most, seconds, PASSES, RUINED, opening)
 
 
 def polished(problem: Problem, starts: Array, effort: Effort) -> Array:

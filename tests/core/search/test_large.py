@@ -97,8 +97,10 @@ def test_a_very_short_search_has_no_cooling(model, monkeypatch, least, cools):
     schedule(queue, model, 8, steps=1)
     monkeypatch.setattr(large, "COOLING_SECONDS", least)
     cooled, tried = spy(monkeypatch, "repartition"), spy(monkeypatch, "rebuild")
-    schedule(queue, model, 8, budget_ms=400, backend="cpu")
+    plan = schedule(queue, model, 8, budget_ms=400, backend="cpu")
     assert tried and bool(cooled) == cools
+    assert plan.g == pytest.approx(oracle.g(queue, model, plan.batches()))
+    assert plan.g > schedule(queue, model, 8, steps=0).g
 
 
 def test_no_graph_is_begun_that_would_outlast_the_budget(model, monkeypatch):
