@@ -69,7 +69,8 @@ def search(
     seed: int,
 ) -> Array:
     """[P, N], never worse than any of `starts` [P, S, N], which include `warm`."""
-    sizes, is_large = Sizes.of(problem), large.serves(Sizes.of(problem))
+    sizes = Sizes.of(problem)
+    is_large = large.serves(sizes)
     device, own = fit(sizes, backend, settings), effort.split(1 if is_large else 1 - MOVES_SHARE)[0]
     own = Effort(own.deadline - CLOSING_SECONDS - CLOSING_EACH * sizes.all_jobs)
     each = max(SECONDS, ROUNDS / device.speed)

@@ -42,8 +42,7 @@ def search(
     the search for its size, and so needs fewer kernels.
     """
     sizes = Sizes.of(problem)
-    short = _is_short(sizes, effort, backend, settings)
-    if sizes.jobs < 2 or not (effort.seconds() or short):
+    if sizes.jobs < 2 or not (effort.seconds() or _is_short(sizes, effort, backend, settings)):
         return cpu.best(problem, starts)
 
     if generations.suit(sizes, effort, backend):
