@@ -101,3 +101,15 @@ def test_it_earns_its_share_of_a_long_search(model, monkeypatch):
     with_it = mean_g()
     monkeypatch.setattr(large, "FIRST_SHARE", 1.0)
     assert with_it > 1.005 * mean_g()
+
+
+@pytest.mark.parametrize("scale", [1e-300, 1e-30, 1e25])
+@pytest.mark.parametrize("improve", [rebuild, polish])
+def test_times_beyond_the_range_of_float32_leave_plans_valid(scale, improve):
+    problem, batch = verify.sample(300, 8, 2)
+    problem.jobs[..., : col.MIN_SIZE] *= scale
+    problem.jobs.clamp_(-col.FOREVER, col.FOREVER)
+    plans = cpu.refitted(problem, batch.numpy()[:, 0])
+    improve(problem, plans)
+    sizes = np.bincount(plans[0, 0])
+    assert 1 <= sizes.min() <= sizes.max() <= 8

@@ -6,6 +6,7 @@ Moves and pairs find such a chain by a random walk. Here it is a negative cycle 
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -21,13 +22,12 @@ from gpusa_kernels.cpu.arcs import (
     MET,
     PRICES,
     SEATS,
-    SECOND,
     SIZE,
     START,
     TOTAL,
-    UP,
     Graph,
     Prices,
+    load,
 )
 from gpusa_kernels.cpu.jit import (
     Array,
@@ -35,12 +35,12 @@ from gpusa_kernels.cpu.jit import (
     inlined,
     internal,
     monotonic,
-    narrow,
-    single,
+    signed,
     unsigned,
 )
 from gpusa_kernels.cpu.scoring import energy
 from gpusa_kernels.cpu.sequencing import EXACT, resequence
+from gpusa_kernels.cpu.vectors import maximum, store, where
 from gpusa_kernels.moves import LEAST_MET
 from gpusa_kernels.problem import (
     BASE_MET,
@@ -54,18 +54,22 @@ from gpusa_kernels.problem import (
     TINY,
 )
 
-LIMIT = 2.0**23  # on a label, which shares an int32 with the lane that it came by
 FINENESS = 16  # units in the worth of one met job, for each batch of the plan
 # A label falls by at least so many units in the first pass, and by this share as much in each next.
 # Large gains go first, since a small one spends the slack that they need.
 FIRST_GAIN, DECAY = 8.0, 0.7
 SWEEPS = 8  # of Bellman-Ford in a pass, after which start times are taken again
-LONGEST = 24  # parents that are followed in search of a cycle, which keeps a sweep linear
 CLOCK_EVERY = 32  # batches
 MOST_PASSES = 64  # by then little is left to find
-PARENT, SEEN, PATH, MOVED = range(4)  # rows of a table by node
+SEEN, PATH, MOVED = range(3)  # rows of a table by node
 
 _count = caller(numba.int64)
+
+
+class Tree(NamedTuple):
+    labels: Array  # [node % 2, DOWN + rank] float32
+    parents: Array  # the same, in int32; -1 for none
+    nodes: Array  # [row, node]
 
 
 @cache
@@ -86,18 +90,18 @@ def exchange(
     at_resequence: int,
 ) -> int:
     """Improve one `plan` [N] in place, in at most `passes`, and by `deadline` unless that is 0.
-    Every second pass begins by carrying batches. Returns the passes made."""
+    Batches are carried before each pass, and after the last. Returns the passes made."""
     count, most, batches = int(terms[COUNT]), int(terms[MAX_BATCH]), 0
     trial, ranks = np.zeros(len(plan), np.int32), np.zeros(len(plan), np.int64)
     for i in range(count):
         trial[i], batches = plan[i], max(batches, plan[i] + 1)
     graph = arcs.allocate(jobs, batches, most)
-    labels, nodes = np.zeros(2 * (batches + BAND), np.float32), np.zeros((4, 2 * batches), np.int64)
+    labels, nodes = np.zeros((2, batches + BAND), np.float32), np.zeros((3, 2 * batches), np.int64)
+    tree = Tree(labels, np.zeros(labels.shape, np.int32), nodes)
     lowest, least, found, done = FOREVER, FIRST_GAIN, 1, 0
     while count:
         began = monotonic()
-        if done % 2 == 0:
-            found += _count(at_resequence, (jobs, terms, weight, trial, EXACT))
+        found += _count(at_resequence, (jobs, terms, weight, trial, EXACT))
         met, total = _lay_out(graph, terms, trial)
         if energy(met, total, weight) < lowest:
             lowest = energy(met, total, weight)
@@ -117,7 +121,7 @@ def exchange(
             if _is_late(rank, until):
                 return done
             arcs.link(graph, rank, prices)
-        found = _search(graph, labels, nodes, prices, least, until)
+        found = _search(graph, tree, prices, least, until)
         _store(graph, trial)
         least, done = max(least * DECAY, 1.0), done + 1
     return done
@@ -142,7 +146,7 @@ def _lay_out(graph: Graph, terms: Array, plan: Array) -> tuple[float, float]:
     for k in range(len(table)):
         seats[k, graph.order[k]], behind = len(plan), behind - graph.order[k]
         table[k, START], table[k, SIZE], table[k, BEHIND] = now, graph.order[k], behind
-        arcs.measure(graph.jobs, seats[k], table[k])
+        arcs.measure(graph.jobs, seats[k], graph.offers[k], table[k])
         now, met, total = now + table[k, LENGTH], met + table[k, MET], total + table[k, TOTAL]
     return met, total + terms[PRICE] * now
 
@@ -173,76 +177,77 @@ def _store(graph: Graph, plan: Array) -> None:
 
 
 @internal
-def _search(
-    graph: Graph, labels: Array, nodes: Array, prices: Prices, least: float, until: float
-) -> int:
-    """Lower labels by at least `least`, and make each exchange that the parents close."""
+def _search(graph: Graph, tree: Tree, prices: Prices, least: float, until: float) -> int:
+    """Lower labels by at least `least`, and make each exchange that the parents close. A cycle is
+    looked for before its labels are passed on, since they would crowd out all others."""
     count, found, stamp = len(graph.order), 0, 0
+    for top in range(2):
+        for at in range(count + BAND):
+            tree.labels[top, at], tree.parents[top, at] = 0, -1
     for node in range(2 * count):
-        labels[2 * UP + node], nodes[PARENT, node], nodes[SEEN, node] = 0, -1, 0
+        tree.nodes[SEEN, node] = 0
     for _ in range(SWEEPS):
-        before = stamp
         for rank in range(count - 1, -1, -1):
             if _is_late(rank, until):
                 return found
-            keys = _best_arcs(graph, labels, rank)
-            for top in range(2):
-                node, key = 2 * rank + top, keys[1] if top else keys[0]
-                if (key >> 6) + least <= labels[unsigned(2 * UP + node)]:
-                    labels[unsigned(2 * UP + node)] = key >> 6
-                    nodes[PARENT, unsigned(node)] = 2 * (rank - UP) + (key & 63)
-                    stamp += 1
-                    at = _closing(nodes, node, stamp)
-                    if at >= 0 and _cancel(graph, nodes, at, prices, least):
-                        found += 1
-                        break
-        if stamp == before:
-            break
+            before = stamp
+            for node in range(2 * rank, 2 * rank + 2):
+                stamp += 1
+                at = _closing(tree, node, before, stamp)
+                if at >= 0:
+                    found += _cancel(graph, tree, at, prices, least)
+            _relax(graph, tree, unsigned(rank), least)
     return found
 
 
 @inlined
-def _closing(nodes: Array, node: int, stamp: int) -> int:
-    """A node of the cycle that the parents of `node` lead into, or -1."""
-    for _ in range(LONGEST):
-        if node < 0 or nodes[SEEN, unsigned(node)] == stamp:
-            return node
-        nodes[SEEN, unsigned(node)], node = stamp, nodes[PARENT, unsigned(node)]
-    return -1
+def _relax(graph: Graph, tree: Tree, rank: int, least: float) -> None:
+    """The arcs that leave the two nodes of a batch."""
+    length, behind = load(graph.ranked, LENGTH, rank), load(graph.ranked, BEHIND, rank)
+    sources = tree.labels[0, DOWN + rank], tree.labels[1, DOWN + rank]
+    for top in range(2):
+        labels, parents = load(tree.labels, top, rank), load(tree.parents, top, rank)
+        rest = load(graph.ranked, LENGTH + top, rank)
+        for source in range(2):
+            node = 2 * rank + source
+            growth = maximum(load(graph.out, node, BAND * COSTS), rest) - length
+            offered = load(graph.out, node, BAND * PRICES) + behind * growth + sources[source]
+            lower = offered + least <= labels
+            labels, parents = where(lower, offered, labels), where(lower, node, parents)
+        store(tree.labels, top, rank, labels)
+        store(tree.parents, top, rank, parents)
 
 
 @inlined
-def _best_arcs(graph: Graph, labels: Array, rank: int) -> tuple[int, int]:
-    """Into the two nodes of a batch, each as 64 times the label that it offers, plus its lane."""
-    at, ranked = unsigned(DOWN + rank), graph.ranked
-    length, second, behind = ranked[LENGTH, at], ranked[SECOND, at], ranked[BEHIND, at]
-    limit, plain, top = single(LIMIT), narrow(1 << 30), narrow(1 << 30)
-    for lane in range(2 * BAND):
-        own = graph.into[at, COSTS, lane]
-        label = labels[unsigned(2 * rank) + unsigned(lane)] + graph.into[at, PRICES, lane]
-        stays = min(max(label + behind * (max(own, length) - length), -limit), limit)
-        leaves = min(max(label + behind * (max(own, second) - length), -limit), limit)
-        plain = min(plain, narrow(narrow(stays) << 6 | lane))
-        top = min(top, narrow(narrow(leaves) << 6 | lane))
-    return plain, top
+def _parent(tree: Tree, node: int) -> int:
+    return signed(tree.parents[unsigned(node & 1), unsigned(DOWN + (node >> 1))])
+
+
+@inlined
+def _closing(tree: Tree, node: int, before: int, stamp: int) -> int:
+    """A node of the cycle that the parents of `node` lead into, or -1. Nodes with a stamp since
+    `before` have been followed already."""
+    while node >= 0 and tree.nodes[SEEN, unsigned(node)] <= before:
+        tree.nodes[SEEN, unsigned(node)], node = stamp, _parent(tree, node)
+    return node if node >= 0 and tree.nodes[SEEN, unsigned(node)] == stamp else -1
 
 
 @internal
-def _cancel(graph: Graph, nodes: Array, first: int, prices: Prices, least: float) -> bool:
+def _cancel(graph: Graph, tree: Tree, first: int, prices: Prices, least: float) -> bool:
     """Break the cycle of parents through `first`, and make its moves if they still gain."""
-    steps, node, price = 0, first, 0.0
-    while nodes[PARENT, node] >= 0:
-        parent = nodes[PARENT, node]
-        arc, batch = graph.out[parent, :, DOWN + node // 2 - parent // 2], graph.order[node // 2]
-        length, behind = graph.batches[batch, LENGTH], graph.batches[batch, BEHIND]
-        growth = max(arc[COSTS], graph.batches[batch, LENGTH + node % 2]) - length
-        price += arc[PRICES] + prices.scale * behind * growth
-        if price > arcs.FAR / 2:
-            nodes[PARENT, node] = -1
+    steps, node, price, nodes = 0, first, 0.0, tree.nodes
+    while _parent(tree, node) >= 0:
+        parent = _parent(tree, node)
+        tree.parents[node & 1, DOWN + node // 2] = -1
+        arc, batch = graph.out[parent], graph.batches[graph.order[node // 2]]
+        lane = DOWN + node // 2 - parent // 2
+        growth = max(arc[BAND * COSTS + lane], batch[LENGTH + node % 2]) - batch[LENGTH]
+        price += arc[BAND * PRICES + lane] + prices.scale * batch[BEHIND] * growth
+        if not price < arcs.FAR / 2:
             return False
         nodes[PATH, steps] = node // 2
-        nodes[MOVED, steps] = graph.seats[graph.order[parent // 2], int(arc[SEATS])]
-        nodes[PARENT, node], node, steps = -1, parent, steps + 1
+        nodes[MOVED, steps] = graph.seats[graph.order[parent // 2], int(arc[BAND * SEATS + lane])]
+        node, steps = parent, steps + 1
     if price > -least / 2:
         return False
     for step in range(steps):
@@ -250,7 +255,7 @@ def _cancel(graph: Graph, nodes: Array, first: int, prices: Prices, least: float
         _trade(graph.seats[k], graph.batches[k], out, nodes[MOVED, step], len(graph.jobs))
     for step in range(steps):
         k = graph.order[nodes[PATH, step]]
-        arcs.measure(graph.jobs, graph.seats[k], graph.batches[k])
+        arcs.measure(graph.jobs, graph.seats[k], graph.offers[k], graph.batches[k])
         arcs.publish(graph, nodes[PATH, step], prices)
     for step in range(steps):
         arcs.link(graph, nodes[PATH, step], prices)

@@ -7,41 +7,44 @@ down, each to the latest batch that is long enough and has it on time.
 
 import numpy as np
 
-from gpusa_kernels.cpu.jit import Array, allocating, inlined, unsigned
-from gpusa_kernels.cpu.scoring import cost, latest
-from gpusa_kernels.problem import FOREVER
+from gpusa_kernels.cpu.jit import Array, allocating, inlined, internal, unsigned
+from gpusa_kernels.cpu.scoring import cost, on_time_in
+from gpusa_kernels.cpu.vectors import first_lowest, loader, maximum, where
+from gpusa_kernels.problem import COST, COST_SLOPE
 
 # A job looks at the batches with free seats that are at least this share of its own length.
-REACH, LEAST_OPEN, MOST_OPEN = 0.85, 4, 20
+REACH, LEAST_OPEN, MOST_OPEN = 0.85, 4, 16
 # Prices of a seat, in met jobs: to be late in it, the first batch's over the last's, one that an
 # old member has yet to take, and the first of a batch, which sets its length.
 LATE, EARLY, RESERVED, FIRST = 1.2, 0.42, 0.12, 0.04
 FILLS = 16  # levels of fullness, for finding the emptiest batches
 # Columns of a table of the batches. LEFT counts free seats, OWED the old members that are still to
-# be dealt, and BEHIND the jobs that wait for it or in it.
-SEATS, LEFT, OWED, LENGTH, START, BEHIND, PRICE, NUMBER = range(8)
+# be dealt, and BEHIND the jobs that wait for it or in it. LAST is its last old member.
+SEATS, START, BEHIND, BATCH, PRICE, LENGTH, LEFT, OWED, LAST, NUMBER = range(10)
+
+_load, _LANES = loader(MOST_OPEN), np.arange(MOST_OPEN, dtype=np.float32)[None]
 
 
 @allocating
-def deal(jobs: Array, plan: Array, seats: Array, worth: float, out: Array) -> None:
-    """Fill `out`. `seats` is the most for each batch of `plan`, and `worth` that of a met job."""
-    table, opened = np.zeros((len(seats), NUMBER + 1)), np.zeros((2, len(seats)), np.int64)
-    _shed_seats(plan, seats, table)
+def deal(jobs: Array, plan: Array, sizes: Array, seats: Array, worth: float, out: Array) -> None:
+    """Fill `out`. Each batch of `plan` has `sizes` and at most `seats`. `worth` is a met job's."""
+    table, order = np.zeros((len(seats), NUMBER + 1)), np.zeros(len(seats), np.int64)
+    _shed_seats(len(plan), sizes, seats, table)
     _lay_out(jobs, plan, worth, table)
-    _deal(jobs, plan, worth, table, opened[0], opened[1], out)
+    waiting = _by_last_job(plan, table, order)
+    lanes = np.zeros((PRICE + 1, MOST_OPEN), np.float32)
+    _deal(jobs, plan, worth, table, order[:waiting], lanes, out)
 
 
 @inlined
-def _shed_seats(plan: Array, seats: Array, table: Array) -> None:
+def _shed_seats(count: int, sizes: Array, seats: Array, table: Array) -> None:
     """The emptiest batches give up seats, until there is one for each job."""
-    spare = -float(len(plan))
-    for k in plan:
-        table[k, LEFT] += 1
+    spare = -float(count)
     for k in range(len(seats)):
-        table[k, SEATS], spare = seats[k], spare + seats[k]
+        table[k, SEATS], table[k, OWED], spare = seats[k], sizes[k], spare + seats[k]
     for fill in range(1, FILLS + 1):
         for k in range(len(seats) if spare else 0):
-            if table[k, LEFT] * FILLS <= fill * seats[k] and table[k, LEFT] < seats[k]:
+            if sizes[k] * FILLS <= fill * seats[k] and sizes[k] < seats[k]:
                 shed = min(spare, table[k, SEATS])
                 table[k, SEATS], spare = table[k, SEATS] - shed, spare - shed
 
@@ -49,51 +52,69 @@ def _shed_seats(plan: Array, seats: Array, table: Array) -> None:
 @inlined
 def _lay_out(jobs: Array, plan: Array, worth: float, table: Array) -> None:
     for i in range(len(plan)):
-        k = plan[i]
+        k = unsigned(plan[i])
         table[k, LENGTH] = max(table[k, LENGTH], cost(jobs, i, table[k, SEATS]))
-        table[k, OWED] += 1
+        table[k, LAST] = i
     now, behind, number = 0.0, float(len(plan)), 0
     for k in range(len(table)):
-        table[k, LEFT], table[k, NUMBER] = table[k, SEATS], number
+        table[k, LEFT], table[k, BATCH], table[k, NUMBER] = table[k, SEATS], k, number
         table[k, START], table[k, BEHIND] = now, behind
         if table[k, SEATS]:
             now, behind, number = now + table[k, LENGTH], behind - table[k, SEATS], number + 1
     for k in range(len(table)):
-        table[k, PRICE] = worth * (FIRST - EARLY * np.sqrt(table[k, START] / now))
+        table[k, PRICE] = -worth * EARLY * np.sqrt(table[k, START] / now)
 
 
 @inlined
+def _by_last_job(plan: Array, table: Array, order: Array) -> int:
+    """List the batches that have seats in `order`. Returns how many."""
+    count = 0
+    for i in range(len(plan)):
+        k = unsigned(plan[i])
+        if table[k, LAST] == i and table[k, SEATS]:
+            order[count], count = k, count + 1
+    return count
+
+
+@internal
 def _deal(
-    jobs: Array, plan: Array, worth: float, table: Array, seen: Array, free: Array, out: Array
+    jobs: Array, plan: Array, worth: float, table: Array, order: Array, lanes: Array, out: Array
 ) -> None:
-    """`free` lists the batches with free seats whose costliest jobs the scout has passed."""
-    count, scout, size = 0, len(plan) - 1, 0.0
-    for k in range(len(table)):
-        size = max(size, table[k, SEATS])
+    """Batches are opened from the end of `order`, each in a lane that has no seats left. What
+    changes with each job is held in vectors, and the columns up to PRICE in the rows of `lanes`."""
+    opened, waiting, widest, numbers = 0, len(order), 0.0, _load(_LANES, 0, 0)
+    for k in order:
+        widest = max(widest, table[k, SEATS])
+    length = left = owed = numbers * 0
     for i in range(len(plan) - 1, -1, -1):
-        own, reach = plan[i], REACH * cost(jobs, i, size)
-        table[own, OWED] -= 1
-        while scout >= 0 and count < MOST_OPEN:
-            if count >= LEAST_OPEN and cost(jobs, scout, size) < reach:
+        job, own, reach = jobs[unsigned(i)], plan[unsigned(i)], REACH * cost(jobs, i, widest)
+        while waiting and opened < MOST_OPEN:
+            k = order[waiting - 1]
+            if opened >= LEAST_OPEN and cost(jobs, unsigned(table[k, LAST]), widest) < reach:
                 break
-            k, scout = plan[scout], scout - 1
-            if table[k, SEATS] and not seen[k]:
-                seen[k], free[count], count = 1, k, count + 1
+            lane, opened, waiting = first_lowest(numbers, left < 1), opened + 1, waiting - 1
+            for row in range(PRICE + 1):
+                lanes[row, lane] = table[k, row]
+            others = numbers != lane
+            length, left = (
+                where(others, length, table[k, LENGTH]),
+                where(others, left, table[k, LEFT]),
+            )
+            owed = where(others, owed, table[k, OWED])
 
-        lowest, chosen = FOREVER, 0
-        for at in range(count):
-            k = unsigned(free[unsigned(at)])
-            growth = max(cost(jobs, i, table[k, SEATS]) - table[k, LENGTH], 0.0)
-            late = table[k, START] > latest(jobs, i, table[k, SEATS])
-            reserved = (k != own) & (table[k, LEFT] <= table[k, OWED])
-            price = table[k, PRICE] + growth * table[k, BEHIND]
-            price += worth * (LATE * late + RESERVED * reserved)
-            lowest, chosen = min(lowest, price), at if price < lowest else chosen
+        table[unsigned(own), OWED] -= 1
+        size, foreign = _load(lanes, SEATS, 0), _load(lanes, BATCH, 0) != own
+        owed, longer = (
+            where(foreign, owed, owed - 1),
+            maximum(job[COST] + job[COST_SLOPE] * size, length),
+        )
+        price = _load(lanes, PRICE, 0)
+        price = where(on_time_in(job, size, _load(lanes, START, 0)), price, price + LATE * worth)
+        price = where(left < size, price, price + FIRST * worth)
+        price = where(foreign & (left <= owed), price + RESERVED * worth, price)
+        lane = first_lowest(price + (longer - length) * _load(lanes, BEHIND, 0), left != 0)
 
-        k = free[chosen]
-        table[k, PRICE] -= FIRST * worth * (table[k, LEFT] == table[k, SEATS])
-        table[k, LENGTH] = max(table[k, LENGTH], cost(jobs, i, table[k, SEATS]))
-        out[i], table[k, LEFT] = table[k, NUMBER], table[k, LEFT] - 1
-        if not table[k, LEFT]:
-            count -= 1
-            free[chosen] = free[count]
+        others, k = numbers != lane, unsigned(lanes[BATCH, lane])
+        length, left = where(others, length, longer), where(others, left, left - 1)
+        out[unsigned(i)], table[k, LEFT] = table[k, NUMBER], table[k, LEFT] - 1
+        opened -= not table[k, LEFT]

@@ -38,6 +38,7 @@ def cut_orders(table: Array, max_batch: int) -> tuple[Array, Array]:
         rows[at] = table[COST, at] & ROW_MASK
         job[rows[at]] = at
     for k in range(len(table)):
-        for at in range(len(rows)):
-            plans[k, job[table[k, at] & ROW_MASK]] = unsigned(at) // unsigned(max_batch)
+        for number, first in enumerate(range(0, len(rows), max_batch)):
+            for at in range(unsigned(first), unsigned(min(first + max_batch, len(rows)))):
+                plans[k, job[table[k, at] & ROW_MASK]] = number
     return rows, plans

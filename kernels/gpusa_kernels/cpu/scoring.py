@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from gpusa_kernels.cpu.jit import Array, allocating, compiled, inlined
+from gpusa_kernels.cpu.jit import Array, allocating, compiled, inlined, unsigned
+from gpusa_kernels.cpu.vectors import Vector, minimum
 from gpusa_kernels.problem import (
     BASE_MET,
     BASE_TOTAL,
@@ -28,12 +29,31 @@ def cost(jobs: Array, i: int, size: float) -> float:
 
 
 @inlined
+def due_by(jobs: Array, i: int, size: float) -> float:
+    """As `latest`, but for the limits on size."""
+    by_end = jobs[i, END_BY] - jobs[i, COST_SLOPE] * size
+    return min(by_end, jobs[i, FIRST_BY] - jobs[i, FIRST_SLOPE] * size)
+
+
+@inlined
 def latest(jobs: Array, i: int, size: float) -> float:
     """The latest start at which job i is on time in a batch of this size."""
-    by_end = jobs[i, END_BY] - jobs[i, COST_SLOPE] * size
-    by_first = jobs[i, FIRST_BY] - jobs[i, FIRST_SLOPE] * size
+    due, fits = due_by(jobs, i, size), (jobs[i, MIN_SIZE] <= size) & (size <= jobs[i, MAX_SIZE])
+    return due if fits else -FOREVER
+
+
+@inlined
+def on_time(jobs: Array, i: int, size: float, start: float) -> bool:
+    """As `start <= latest`, with no branch."""
     fits = (jobs[i, MIN_SIZE] <= size) & (size <= jobs[i, MAX_SIZE])
-    return min(by_end, by_first) if fits else -FOREVER
+    return fits & (start <= due_by(jobs, i, size))
+
+
+@inlined
+def on_time_in(job: Array, size: Vector, start: Vector) -> Vector:
+    """As `on_time`, for one job in several batches."""
+    due = minimum(job[END_BY] - job[COST_SLOPE] * size, job[FIRST_BY] - job[FIRST_SLOPE] * size)
+    return (start <= due) & (job[MIN_SIZE] <= size) & (size <= job[MAX_SIZE])
 
 
 @inlined
@@ -42,14 +62,25 @@ def energy(met: float, total: float, weight: float) -> float:
 
 
 @allocating
+def batch_sizes(plan: Array) -> Array:
+    batches = 0
+    for i in range(len(plan)):
+        batches = max(batches, plan[i] + 1)
+    sizes = np.zeros(batches)
+    for i in range(len(plan)):
+        sizes[unsigned(plan[i])] += 1
+    return sizes
+
+
+@allocating
 def timetable(jobs: Array, count: int, batch: Array) -> tuple[Array, Array]:
-    """Size and start of each batch of one plan, each [count + 1]; the last start is the end."""
-    size, start = np.zeros(count + 1), np.zeros(count + 1)
+    """Size and start of each batch of one plan. One more start follows, which is the end."""
+    size = batch_sizes(batch[:count])
+    start = np.zeros(len(size) + 1)
     for i in range(count):
-        size[batch[i]] += 1
-    for i in range(count):
-        start[batch[i] + 1] = max(start[batch[i] + 1], cost(jobs, i, size[batch[i]]))
-    for k in range(count):
+        k = unsigned(batch[i])
+        start[k + 1] = max(start[k + 1], cost(jobs, i, size[k]))
+    for k in range(len(size)):
         start[k + 1] += start[k]
     return size, start
 
@@ -59,10 +90,11 @@ def score_plan(jobs: Array, terms: Array, batch: Array) -> tuple[float, float]:
     """(met, total) of one plan."""
     count = int(terms[COUNT])
     size, start = timetable(jobs, count, batch)
-    met, total = terms[BASE_MET], terms[BASE_TOTAL] + terms[PRICE] * start[count]
+    met, total = terms[BASE_MET], terms[BASE_TOTAL] + terms[PRICE] * start[-1]
     for i in range(count):
-        met += start[batch[i]] <= latest(jobs, i, size[batch[i]])
-        total += start[batch[i]] + cost(jobs, i, size[batch[i]])
+        k = unsigned(batch[i])
+        met += on_time(jobs, i, size[k], start[k])
+        total += start[k] + cost(jobs, i, size[k])
     return met, total
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from gpusa_kernels.cpu.dealing import deal
-from gpusa_kernels.cpu.jit import Array, allocating, compiled
-from gpusa_kernels.cpu.scoring import cost, latest, score_plan
-from gpusa_kernels.problem import COUNT, MAX_BATCH, MAX_SIZE
+from gpusa_kernels.cpu.jit import Array, allocating, compiled, unsigned
+from gpusa_kernels.cpu.scoring import batch_sizes, cost, on_time, score_plan
+from gpusa_kernels.problem import COST, COUNT, MAX_BATCH, MAX_SIZE
 
 KEEP = 2  # small batches are hard to make, so a TPOT that one saves counts as so many met jobs
 # Of the arrivals' own batches. Free seats leave with the batches that are served, and a search
@@ -52,44 +52,42 @@ def refit(jobs: Array, terms: Array, weight: float, plan: Array) -> Array:
     """[N]: the batches of `plan`, less the emptiest, with every job dealt anew."""
     count, out = int(terms[COUNT]), np.zeros(len(plan), np.int32)
     met, total = score_plan(jobs, terms, plan)
-    worth, seats = weight * total / max(met, 1.0), _limits(jobs, plan[:count], terms[MAX_BATCH])
-    _lift_limits(jobs, plan[:count], terms[MAX_BATCH], KEEP * worth, seats)
-    deal(jobs, plan[:count], seats, worth, out)
+    worth, sizes = weight * total / max(met, 1.0), batch_sizes(plan[:count])
+    seats = _limits(jobs, plan[:count], sizes, terms[MAX_BATCH])
+    _lift_limits(jobs, plan[:count], sizes, terms[MAX_BATCH], KEEP * worth, seats)
+    deal(jobs, plan[:count], sizes, seats, worth, out)
     return out
 
 
 @allocating
-def _limits(jobs: Array, plan: Array, max_batch: float) -> Array:
+def _limits(jobs: Array, plan: Array, sizes: Array, max_batch: float) -> Array:
     """For each batch, the size up to which its members keep their TPOTs."""
-    batches = 0
-    for k in plan:
-        batches = max(batches, k + 1)
-    size, limit = np.zeros(batches), np.full(batches, max_batch)
-    for k in plan:
-        size[k] += 1
+    limit = np.full(len(sizes), max_batch)
     for i in range(len(plan)):
-        k = plan[i]
-        limit[k] = min(limit[k], jobs[i, MAX_SIZE] if jobs[i, MAX_SIZE] >= size[k] else max_batch)
+        k = unsigned(plan[i])
+        limit[k] = min(limit[k], jobs[i, MAX_SIZE] if jobs[i, MAX_SIZE] >= sizes[k] else max_batch)
     return limit
 
 
 @allocating
-def _lift_limits(jobs: Array, plan: Array, max_batch: float, worth: float, seats: Array) -> None:
+def _lift_limits(
+    jobs: Array, plan: Array, sizes: Array, max_batch: float, worth: float, seats: Array
+) -> None:
     """A batch keeps fewer than `max_batch` seats only if the TPOTs that this saves are worth the
     delay to the jobs behind it. Otherwise small batches would pile up from round to round."""
-    length, fixed, size = np.zeros(len(seats)), np.zeros(len(seats)), np.zeros(len(seats))
+    length, fixed = np.zeros(len(seats)), np.zeros(len(seats))
     start, saved = np.zeros(len(seats) + 1), np.zeros(len(seats))
     for i in range(len(plan)):
-        k, own = plan[i], cost(jobs, i, seats[plan[i]])
-        fixed[k] = cost(jobs, i, 0.0) if own > length[k] else fixed[k]
-        length[k], size[k] = max(length[k], own), size[k] + 1
+        k = unsigned(plan[i])
+        own = cost(jobs, i, seats[k])
+        fixed[k], length[k] = jobs[i, COST] if own > length[k] else fixed[k], max(length[k], own)
     for k in range(len(seats)):
         start[k + 1] = start[k] + length[k]
     for i in range(len(plan)):
-        k = plan[i]
-        saved[k] += (jobs[i, MAX_SIZE] < max_batch) & (start[k] <= latest(jobs, i, seats[k]))
+        k = unsigned(plan[i])
+        saved[k] += (jobs[i, MAX_SIZE] < max_batch) & on_time(jobs, i, seats[k], start[k])
     behind = float(len(plan))
     for k in range(len(seats)):
-        behind -= size[k]
+        behind -= sizes[k]
         if worth * saved[k] <= behind * fixed[k] * (1 - seats[k] / max_batch):
             seats[k] = max_batch

@@ -36,13 +36,13 @@ def split(
             new_terms[w, COUNT], new_terms[w, BASE_MET], new_terms[w, BASE_TOTAL] = 0, met, total
 
         window, first, before = np.zeros(count, np.int64), np.full(windows, -1), 0
-        for k in range(count):
+        for k in range(len(size)):
             if size[k]:
                 w = window[k] = (before + offset) // stride
                 first[w] = k if first[w] < 0 else first[w]
                 before += int(size[k])
                 new_terms[base + w, PRICE] = terms[p, PRICE] + count - before
-        for k in range(count):
+        for k in range(len(size)):
             w = base + window[k]
             new_terms[w, BASE_TOTAL] -= new_terms[w, PRICE] * (start[k + 1] - start[k])
         for i in range(count):
