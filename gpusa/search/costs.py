@@ -15,6 +15,7 @@ from gpusa.latency import LatencyModel
 from gpusa.queue import Columns
 
 MAX_BATCH = 1024
+MAX_WORK_MS = 1e20  # summed run times; with more, a kernel's prices could pass FOREVER
 
 
 class Sizes(NamedTuple):
@@ -42,7 +43,16 @@ def job_table(queue: Columns, model: LatencyModel, max_batch: int) -> Array:
     """[N, JOB_COLUMNS], in row order. Times count from now; the time waited comes off the SLOs."""
     if min(*model.prefill, *model.decode) < 0 or model.prefill[1] + model.prefill[3] == 0:
         _refuse_negative_times(queue, model, max_batch)
-    return compiled_jobs.job_table(np.array(queue), model.prefill, model.decode, model.attention)
+    terms = model.prefill, model.decode, model.attention
+    jobs, work_ms = compiled_jobs.job_table(np.array(queue), *terms, max_batch)
+    if work_ms > MAX_WORK_MS:
+        row = int(cost(np.abs(jobs), max_batch).argmax())
+        column = "input_len" if queue.input_len[row] > queue.output_len[row] else "output_len"
+        cause = (
+            f"the predicted run times sum to {work_ms:.3g} ms, over the limit of {MAX_WORK_MS:g}"
+        )
+        raise RowError(row, column, f"{cause}, and this request's is the longest")
+    return jobs
 
 
 def cost(jobs: Array, size: Array | int) -> Array:

@@ -19,9 +19,14 @@ def _by_size(terms: Coefficients, length: float) -> tuple[float, float]:
 
 @compiled
 def job_table(
-    columns: Array, prefill_terms: Coefficients, decode_terms: Coefficients, attention: float
-) -> Array:
-    jobs = np.zeros((columns.shape[1], col.JOB_COLUMNS))
+    columns: Array,
+    prefill_terms: Coefficients,
+    decode_terms: Coefficients,
+    attention: float,
+    max_batch: int,
+) -> tuple[Array, float]:
+    """(the table, a bound on the summed costs in any plan)."""
+    jobs, work = np.zeros((columns.shape[1], col.JOB_COLUMNS)), 0.0
     for i in range(len(jobs)):
         inputs, outputs, e2e, ttft, tpot, waited = columns[:, i]
         prefill, prefill_slope = _by_size(prefill_terms, inputs)
@@ -36,9 +41,10 @@ def job_table(
         bound = np.floor((min(tpot, FOREVER) - token + TIE_MS) / max(abs(token_slope), 1e-30))
         jobs[i, col.MAX_SIZE] = bound if token_slope >= 0 else FOREVER
         jobs[i, col.MIN_SIZE] = 0.0 if token_slope >= 0 else -bound
+        work += abs(jobs[i, col.COST]) + abs(jobs[i, col.COST_SLOPE]) * max_batch
         for k in range(col.JOB_COLUMNS):
             jobs[i, k] = min(max(jobs[i, k], -FOREVER), FOREVER)
-    return jobs
+    return jobs, work
 
 
 @compiled
