@@ -16,6 +16,7 @@ OPENING_PASSES = 12
 ENDLESS = 2**40  # tries, where a deadline ends them
 TRY_ROUNDS = 50  # of pairs, that take as long as a try
 TRIES, MOST_SWEEPS = 4, 8  # after a sweep of at least so many tries, all go on from the best plan
+SWEEP_SECONDS = 0.01  # a shorter one loses more by its calls and its last try than it earns
 MOST_BATCHES = 1 << 17  # over all threads, since the graph of exchanges takes 1.3 kB for each
 # Past so many batches a graph is fresh memory, and setting it up takes this long for each more.
 CACHED_BATCHES, GRAPH_SECONDS = 2048, 7e-7
@@ -23,7 +24,7 @@ CACHED_BATCHES, GRAPH_SECONDS = 2048, 7e-7
 
 def pass_rounds(sizes: Sizes) -> float:
     """Rounds of pairs that take as long as a pass of cyclic exchanges."""
-    return 2.5 + 20 / sizes.max_batch
+    return 4 + 5 / sizes.max_batch
 
 
 def less_a_graph(sizes: Sizes, effort: Effort) -> Effort:
@@ -40,7 +41,7 @@ def search(
     rounds = pairs.rounds_in(sizes, effort)
     tries = max(int(rounds / TRY_ROUNDS), 1)
     count = pairs.at_once(sizes, effort, backends.CPU)
-    sweeps = min(max(tries // TRIES, 1), MOST_SWEEPS)
+    sweeps = max(min(tries // TRIES, int(effort.seconds() / SWEEP_SECONDS), MOST_SWEEPS), 1)
     room = MOST_BATCHES * sizes.max_batch // sizes.all_jobs
     count = max(min(settings.chains or count, count, room), 1)
     most = ENDLESS if effort.deadline else tries // sweeps
