@@ -103,7 +103,8 @@ class Annealer:
             passes = 1 if large.serves(costs.Sizes.of(problem)) else PASSES
             mended = cpu.mend(problem, previous[rows], passes if max_batch > 1 else 0)
             starts = np.concatenate((mended, starts))
-            warm = mended[None] if (previous >= 0).mean() >= WARM_SHARE else None
+            held = np.count_nonzero(previous >= 0) / len(previous)
+            warm = mended[None] if held >= WARM_SHARE else None
         batch = search(problem, starts[None], effort, backend, self._settings, seed, warm, both)[0]
 
         job_of = np.empty_like(rows)
@@ -122,8 +123,8 @@ def _previous(old: Queue, batch: Array, queue: Queue) -> Array | None:
     else:
         table, low = np.full(span + 1, -1), before.min()
         table[before - low] = batch
-        previous = table[(now - low).clip(-1, span)]
-    return previous if (previous >= 0).any() else None
+        previous = table[np.minimum(np.maximum(now - low, -1), span)]
+    return previous if np.count_nonzero(previous >= 0) else None
 
 
 def _span(ids: Array) -> int:

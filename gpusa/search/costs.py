@@ -26,7 +26,7 @@ class Sizes(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "Sizes":
         groups, count, _ = problem.jobs.shape
-        return cls(groups, count, int(problem.terms.numpy()[:, col.MAX_BATCH].max()))
+        return cls(groups, count, int(max(problem.terms.numpy()[:, col.MAX_BATCH].tolist())))
 
     @property
     def all_jobs(self) -> int:
