@@ -36,7 +36,7 @@ def run(options: argparse.Namespace) -> None:
         keywords |= {"instances": instances, "assign": options.assign}
     annealer = Annealer(model, max_batch, chains=options.chains, **keywords)
     max_batch = costs.batch_limit(max_batch, len(queue))
-    seconds = None if options.chains or keywords.get("settings") else effort[0]
+    seconds = effort[0] if annealer._settings._is_default else None
     sizes = len(queue), count > 1, max_batch, seconds
     backend = kernels.load(options.backend, options.device, *sizes)
 

@@ -45,14 +45,17 @@ def search(
     return np.concatenate((ranked[:, :1], run(ranked, shape.finalists, effort, RETURNED, seed)), 1)
 
 
-def one_chain(problem: Problem, starts: Array, effort: Effort, least: int, seed: int) -> Array:
-    """[P, N], on the caller's thread in the fewest calls, with `least` moves in any case."""
+def one_chain(
+    problem: Problem, starts: Array, effort: Effort, least: int, seed: int, heat: float = 1.0
+) -> Array:
+    """[P, N], on the caller's thread in the fewest calls, with `least` moves in any case. `heat`
+    is a share of the usual one."""
     start, met = cpu.rank(problem, starts, 1)
     moves = effort.seconds() * CPU_MOVES_A_SECOND / len(start)
     if not max(moves, least):
         return start[:, 0]
     sweep = Sweep(least, effort.deadline if moves > least else 0.0, 1.0, COOLED, seed % 2**31)
-    return cpu.improve(problem, start, _first_heat(max(moves, least), start, met), sweep)
+    return cpu.improve(problem, start, heat * _first_heat(max(moves, least), start, met), sweep)
 
 
 def anneal(

@@ -8,7 +8,7 @@ import time
 
 import numpy as np
 from gpusa_kernels import cpu
-from gpusa_kernels.problem import Problem, Sweep
+from gpusa_kernels.problem import Problem
 
 from gpusa.checks import Array
 from gpusa.search import brief, pairs, rebuilding
@@ -107,12 +107,8 @@ def _cool(
     seed: int,
 ) -> Array:
     """Candidates [P, a few, N], the best of `starts` among them."""
-    sizes = Sizes.of(problem)
-    rounds = pairs.rounds_in(sizes, effort)
     if backend.name == "cpu" and effort.deadline and effort.seconds() < pairs.LANE_SECONDS:
-        heat = (pairs.first_heat if warm is None else pairs.warm_heat)(rounds)
-        sweep = Sweep(0, effort.deadline, heat, 0.0, seed % 2**31)
-        return cpu.improve_by_pairs(problem, starts, sizes.max_batch, sweep)
+        return pairs.one_chain(problem, starts, effort, warm is not None, seed)
     found = pairs.search(problem, starts, warm, effort, backend, settings, seed)
     if found.shape[1] > 1:
         cpu.carry_batches(problem, found := np.ascontiguousarray(found))

@@ -10,7 +10,7 @@ from gpusa_kernels import problem as col
 from gpusa_kernels.cpu.seats import from_seats, to_seats
 from gpusa_kernels.cpu.threads import CORES
 from gpusa_kernels.moves import HOT
-from gpusa_kernels.problem import Problem, energy
+from gpusa_kernels.problem import Problem, Sweep, energy
 from torch import Tensor
 
 from gpusa.checks import Array
@@ -116,6 +116,14 @@ def search(
     chains = on_device(problem, Starts(plans, heats, count), backend)
     found = anneal(backend.send(problem), chains, effort, backend, shape, seed)
     return from_seats(backend.fetch(found), sizes.jobs)
+
+
+def one_chain(problem: Problem, starts: Array, effort: Effort, warm: bool, seed: int) -> Array:
+    """[P, 2, N]: the best of `starts`, and where it is at the deadline, on the caller's thread."""
+    sizes = Sizes.of(problem)
+    heat = (warm_heat if warm else first_heat)(rounds_in(sizes, effort))
+    sweep = Sweep(0, effort.deadline, heat, 0.0, seed % 2**31)
+    return cpu.improve_by_pairs(problem, starts, sizes.max_batch, sweep)
 
 
 def on_device(problem: Problem, starts: Starts, backend: Backend) -> Chains:

@@ -6,7 +6,7 @@ from gpusa_kernels import cpu
 from gpusa_kernels.problem import Problem
 
 from gpusa.checks import Array
-from gpusa.search import brief, chains, generations, large, pairs, rebuilding
+from gpusa.search import brief, chains, generations, large, pairs, portfolio, rebuilding
 from gpusa.search import shape as shapes
 from gpusa.search import starts as builders
 from gpusa.search import warm as warm_searches
@@ -37,9 +37,9 @@ def search(
 ) -> Array:
     """The best plan [P, N] found for each problem, never worse than any of `starts` [P, S, N].
 
-    `warm` [P, a few, N] are those made from the last round's plan. `problem` is on the CPU. The
-    final choice is made there in float64, whatever the backend. Without `both`, a queue gets only
-    the search for its size, and so needs fewer kernels.
+    `warm` [P, a few, N] are the first of them, made from the last round's plan. `problem` is on the
+    CPU. The final choice is made there in float64, whatever the backend. Without `both`, a queue
+    gets only the search for its size, and so needs fewer kernels.
     """
     sizes = Sizes.of(problem)
     if sizes.jobs < 2 or not (effort.seconds() or _is_short(sizes, effort, backend, settings)):
@@ -47,6 +47,8 @@ def search(
 
     if generations.suit(sizes, effort, backend):
         return generations.search(problem, starts, warm, effort, backend, settings, seed)
+    if both and portfolio.suits(sizes, effort, backend, settings, warm is not None):
+        return portfolio.search(problem, starts, warm, effort, seed)
     if both and _is_worth_both(sizes, effort, backend, warm is not None):
         first, effort = effort.split(1 - CLOSING_SHARE)
         found = _search_small(problem, starts, warm, first, backend, settings, seed)[:, None]

@@ -43,10 +43,19 @@ def warmed(sizes, called, seconds=None):
 @pytest.mark.parametrize("max_batch", [1, 2, 16, 36, 200])
 @pytest.mark.parametrize("count", [19, 20, 96, 160, 161, 300, 1024, 1025])
 def test_a_search_uses_only_what_was_compiled_for_its_size(model, called, count, max_batch):
-    ready = warmed(Sizes(1, count, min(max_batch, count)), called)
-    for effort in ({"steps": 100}, {"steps": 300_000}, {"budget_ms": 1.5}, {"budget_ms": 10}):
-        gpusa.schedule(synthetic.queue(count, max_batch), model, max_batch, **effort)
+    sizes, queue = Sizes(1, count, min(max_batch, count)), synthetic.queue(count, max_batch)
+    ready = warmed(sizes, called)
+    for steps in 100, 300_000:
+        gpusa.schedule(queue, model, max_batch, steps=steps)
+    for budget_ms in 1.5, 10:
+        for settings in gpusa.Settings(chains=2), gpusa.Settings(exchange_steps=500):
+            gpusa.schedule(queue, model, max_batch, budget_ms=budget_ms, settings=settings)
     assert called and called <= ready
+    for seconds in 1.5e-3, 10e-3:  # as a command with the default settings searches
+        called.clear()
+        ready, annealer = warmed(sizes, called, seconds), gpusa.Annealer(model, max_batch)
+        annealer._search(queue, sizes.max_batch, backends.CPU, seconds, 0, both=False)
+        assert called <= ready
 
 
 @pytest.mark.parametrize(
@@ -68,6 +77,14 @@ def test_a_command_with_a_budget_takes_one_kind_of_search(
     (path := tmp_path / "q.csv").write_text("input_len,output_len\n" + "9,9\n" * count)
     assert main(["plan", str(path), "--max-batch", str(max_batch), "--backend", "cpu"]) == 0
     assert called == ready and spared not in ready
+
+
+def test_a_file_of_default_settings_changes_nothing_that_a_command_uses(called, tmp_path):
+    ready = warmed(Sizes(1, 128, 16), called, 0.05)
+    gpusa.Settings().save(settings := tmp_path / "settings.json")
+    (path := tmp_path / "q.csv").write_text("input_len,output_len\n" + "9,9\n" * 128)
+    options = "--max-batch", "16", "--backend", "cpu", "--settings", str(settings)
+    assert main(["plan", str(path), *options]) == 0 and called == ready
 
 
 def test_a_server_compiles_everything_and_one_small_queue_does_not(called):

@@ -1,0 +1,69 @@
+"""A timed search of a short plan, in which each core takes a start of its own to the end.
+
+The fewer the batches, the less a start's G says about where it leads, so none is dropped early.
+"""
+
+import numpy as np
+from gpusa_kernels import cpu
+from gpusa_kernels.cpu.threads import CORES, spread
+from gpusa_kernels.problem import Problem
+
+from gpusa.checks import Array
+from gpusa.search import chains, large, pairs, rebuilding
+from gpusa.search import starts as builders
+from gpusa.search.backends import Backend
+from gpusa.search.costs import Sizes
+from gpusa.search.effort import Effort
+from gpusa.search.regimes import has_pairs
+from gpusa.settings import Settings
+
+FEW_BATCHES = 16  # a large queue must have fewer
+# It pays from so many seconds on a small queue, and so many rounds on a large one: cold, and warm.
+LEAST_SECONDS, LEAST_ROUNDS = (7e-4, cpu.LANE_SECONDS), (200, large.WARM_ROUNDS)
+SETTLED_SECONDS = 1.2e-5  # for each job squared: with more, many chains of moves do as well
+BEAM, HORIZONS = 0.75, 0.5  # these starts are those of a search with this share of the time
+COOLING, REBUILDING = 0.3, 0.65  # each of the time that is then left
+LAST_HEAT = 0.3  # of the usual, for the closing moves
+
+
+def suits(sizes: Sizes, effort: Effort, backend: Backend, settings: Settings, warm: bool) -> bool:
+    if backend.name != "cpu" or CORES < 2 or not settings._is_default:
+        return False
+    if not effort.deadline or sizes.problems > 1 or not has_pairs(sizes.jobs, sizes.max_batch, 0):
+        return False
+    if large.serves(sizes):
+        few = sizes.jobs < FEW_BATCHES * sizes.max_batch
+        return few and pairs.rounds_in(sizes, effort) >= LEAST_ROUNDS[warm]
+    return LEAST_SECONDS[warm] <= effort.seconds() < SETTLED_SECONDS * sizes.jobs**2
+
+
+def search(problem: Problem, starts: Array, warm: Array | None, effort: Effort, seed: int) -> Array:
+    """[P, N], never worse than any of `starts` [P, S, N], which begin with `warm`."""
+    sizes, seconds = Sizes.of(problem), effort.seconds()
+    cores = min(max(int(seconds / pairs.LANE_SECONDS), 2), CORES)
+    fresh = starts if warm is None else starts[:, warm.shape[1] :]
+    found = np.empty((len(starts), cores, starts.shape[2]), starts.dtype)
+
+    def run(core: int, _: int) -> int:
+        own_seed, plans = hash((seed, core)), warm if core % 2 else None
+        if plans is None:
+            plans = _starts(sizes, seconds, core).add_to(fresh, problem, builders.deadline(effort))
+        cooling = effort.split(COOLING)[0]
+        if core and large.serves(sizes):
+            plans = pairs.one_chain(problem, plans, cooling, plans is warm, own_seed)
+        else:
+            plans = chains.one_chain(problem, plans, cooling, 0, own_seed)[:, None]
+        until = effort.split(REBUILDING)[0].deadline
+        plans = rebuilding.in_one_call(problem, plans, until, own_seed)[:, None]
+        found[:, core] = chains.one_chain(problem, plans, effort, 0, ~own_seed, LAST_HEAT)
+        return 0
+
+    spread(run, cores)
+    return cpu.best(problem, found)
+
+
+def _starts(sizes: Sizes, seconds: float, core: int) -> builders.Starts:
+    if not core:
+        return builders.for_one_chain(sizes, BEAM * seconds)
+    horizons = builders.affordable_horizons(sizes, HORIZONS * seconds)
+    return builders.Starts(horizons, uneven=builders.uneven(sizes, seconds))
