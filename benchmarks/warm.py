@@ -25,11 +25,8 @@ def served(plan, rng):
 
 def rounds(count, max_batch, budget_ms, change, seed, backend):
     """For each round after the first: (warm G, cold G), over a cold G with five times as long."""
-    pool, rng = (
-        synthetic.queue(SPARE * count, max_batch, seed)._columns,
-        np.random.default_rng(seed),
-    )
-    pool = pool._replace(slo_e2e_ms=pool.slo_e2e_ms / SPARE, slo_ttft_ms=pool.slo_ttft_ms / SPARE)
+    pool = synthetic.queue(SPARE * count, max_batch, seed, overload=SPARE)._columns
+    rng = np.random.default_rng(seed)
     annealer = gpusa.Annealer(MODEL, max_batch, backend=backend)
     ids, waited_ms = np.arange(count), np.zeros(count)
     for turn in range(ROUNDS):

@@ -26,7 +26,7 @@ FIRST_SHARE, FIRST_ROUNDS = 0.25, 50  # the cooling has the more of these
 # With no time for a try, cyclic exchanges alone have this share, and at least so many passes.
 POLISH_SHARE, POLISH_PASSES = 0.4, 4
 CARRY_ROUNDS = 2  # otherwise there is only time to carry batches
-WARM_ROUNDS = 1000  # with fewer a warm search has no cooling; with more a fresh start catches up
+WARM_ROUNDS = 8000  # with fewer a warm search has no cooling; with more a fresh start catches up
 # Below that, fresh starts seldom win, and are built for only one seed in so many. An `Annealer`
 # takes the next seed each time, so no plan falls far behind.
 FRESH_EVERY = 16

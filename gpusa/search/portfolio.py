@@ -1,6 +1,7 @@
-"""A timed search of a short plan, in which each core takes a start of its own to the end.
+"""A timed search in which each core takes a start of its own to the end.
 
-The fewer the batches, the less a start's G says about where it leads, so none is dropped early.
+It serves plans whose G hangs on a few batches. There a start's G says little about where it leads,
+and exact moves find what pairs and exchanges cannot, since those take start times as fixed.
 """
 
 import numpy as np
@@ -17,24 +18,35 @@ from gpusa.search.effort import Effort
 from gpusa.search.regimes import has_pairs
 from gpusa.settings import Settings
 
-FEW_BATCHES = 16  # a large queue must have fewer
+# The jobs that a large queue's best start meets must fill fewer batches than this, as they do under
+# overload; and all its jobs, fewer than this.
+FEW_BATCHES, MOST_BATCHES = 16, 256
 # It pays from so many seconds on a small queue, and so many rounds on a large one: cold, and warm.
-LEAST_SECONDS, LEAST_ROUNDS = (7e-4, cpu.LANE_SECONDS), (200, large.WARM_ROUNDS)
+LEAST_SECONDS, LEAST_ROUNDS = (7e-4, cpu.LANE_SECONDS), (200, 1000)
 SETTLED_SECONDS = 1.2e-5  # for each job squared: with more, many chains of moves do as well
 BEAM, HORIZONS = 0.75, 0.5  # these starts are those of a search with this share of the time
 COOLING, REBUILDING = 0.3, 0.65  # each of the time that is then left
 LAST_HEAT = 0.3  # of the usual, for the closing moves
 
 
-def suits(sizes: Sizes, effort: Effort, backend: Backend, settings: Settings, warm: bool) -> bool:
-    if backend.name != "cpu" or CORES < 2 or not settings._is_default:
+def suits(
+    problem: Problem,
+    starts: Array,
+    warm: bool,
+    effort: Effort,
+    backend: Backend,
+    settings: Settings,
+) -> bool:
+    if backend.name != "cpu" or CORES < 2 or not settings._is_default or not effort.deadline:
         return False
-    if not effort.deadline or sizes.problems > 1 or not has_pairs(sizes.jobs, sizes.max_batch, 0):
+    problems, jobs, max_batch = sizes = Sizes.of(problem)
+    if problems > 1 or not has_pairs(jobs, max_batch, 0):
         return False
-    if large.serves(sizes):
-        few = sizes.jobs < FEW_BATCHES * sizes.max_batch
-        return few and pairs.rounds_in(sizes, effort) >= LEAST_ROUNDS[warm]
-    return LEAST_SECONDS[warm] <= effort.seconds() < SETTLED_SECONDS * sizes.jobs**2
+    if not large.serves(sizes):
+        return LEAST_SECONDS[warm] <= effort.seconds() < SETTLED_SECONDS * jobs**2
+    if jobs >= MOST_BATCHES * max_batch or pairs.rounds_in(sizes, effort) < LEAST_ROUNDS[warm]:
+        return False
+    return bool(cpu.rank(problem, starts, 1)[1][0] < FEW_BATCHES * max_batch)
 
 
 def search(problem: Problem, starts: Array, warm: Array | None, effort: Effort, seed: int) -> Array:

@@ -47,7 +47,7 @@ def search(
 
     if generations.suit(sizes, effort, backend):
         return generations.search(problem, starts, warm, effort, backend, settings, seed)
-    if both and portfolio.suits(sizes, effort, backend, settings, warm is not None):
+    if both and portfolio.suits(problem, starts, warm is not None, effort, backend, settings):
         return portfolio.search(problem, starts, warm, effort, seed)
     if both and _is_worth_both(sizes, effort, backend, warm is not None):
         first, effort = effort.split(1 - CLOSING_SHARE)

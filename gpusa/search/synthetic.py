@@ -19,14 +19,21 @@ def lengths(kind: str, count: int, rng: np.random.Generator) -> tuple[Array, Arr
     return inputs, outputs
 
 
-def queue(count: int, max_batch: int, seed: int = 0, model: LatencyModel | None = None) -> Queue:
-    """Half chat and half code, with deadlines spread over the time that the queue will take."""
+def queue(
+    count: int,
+    max_batch: int,
+    seed: int = 0,
+    model: LatencyModel | None = None,
+    overload: float = 1.0,
+) -> Queue:
+    """Half chat and half code, with deadlines spread over the time that the queue will take, or
+    `overload` times shorter."""
     rng, model = np.random.default_rng(seed), model or LatencyModel.preset(DEFAULT_PRESET)
     chat = rng.random(count) < 0.5
     inputs, outputs = np.where(chat, lengths("chat", count, rng), lengths("code", count, rng))
     size = min(max_batch, max(count, 1))
     run = model.prefill_ms(size, inputs) + model.decode_ms(size, inputs, outputs)
-    deadline = np.round(max(run.sum() / size, 1.0) * 12 ** rng.uniform(-0.9, 0.1, count))
+    deadline = np.round(max(run.sum() / size, 1.0) * 12 ** rng.uniform(-0.9, 0.1, count)) / overload
     token = model.decode_ms(0.8 * size, 1000, 1)
     return Queue(
         inputs,

@@ -120,3 +120,14 @@ def test_a_lone_chain_improves_its_start_and_never_loses_it():
     met, total = cpu.score(problem, torch.from_numpy(np.stack((start[0], cool, melted), 1)))
     before, cooled, kept = (met / total)[0]
     assert cooled > 1.02 * before and kept >= before
+
+
+@pytest.mark.parametrize("overload", [5, 20])
+@pytest.mark.parametrize("count, max_batch", [(1024, 16), (4096, 32)])
+def test_the_first_horizon_start_serves_an_overloaded_queue(model, count, max_batch, overload):
+    for seed in range(4):
+        problem, starts = oracle.overloaded(model, count, max_batch, overload, seed)
+        plans = np.concatenate((cpu.by_horizons(problem, 1, 0.0), starts[:, :1]), 1)
+        met, total = cpu.score(problem, torch.from_numpy(plans))
+        built, shortest_first = (met / total)[0]
+        assert built > 1.25 * shortest_first

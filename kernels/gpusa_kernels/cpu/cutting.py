@@ -25,7 +25,7 @@ def cut_plans(jobs: Array, terms: Array, weight: float, sizes: int) -> Array:
         count, most = int(terms[p, COUNT]), int(terms[p, MAX_BATCH])
         if not count:
             continue
-        worth, grain = even_cut(jobs[p], terms[p], weight, batch[p, 0])[1], -(-most // sizes)
+        worth, grain = even_cut(jobs[p], terms[p], weight, batch[p, 0]).worth, -(-most // sizes)
         for i in range(count):
             for column in range(JOB_COLUMNS):
                 columns[column, i] = jobs[p, i, column]

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpusa_kernels.cpu.jit import Array, compiled, internal, monotonic, unsigned
 from gpusa_kernels.cpu.scoring import cost, latest
-from gpusa_kernels.cpu.starts import even_cut
+from gpusa_kernels.cpu.starts import WORTH_POWER, EvenCut, even_cut
 from gpusa_kernels.problem import COUNT, FOREVER, MAX_SIZE, PRICE, TINY
 
 # Each row builds one plan: (worth of a met job, as a share of its true worth; the first horizon, as
@@ -28,6 +28,9 @@ RECIPES = np.array(
         (0.15, 0.02, 2.2, 0.95, 0.8),
     ]
 )
+# With little room, the deadlines that matter lie within a few batches, so the first horizon is a
+# larger share of the last.
+FIRST_POWER, LATEST_FIRST = 1.2, 0.5
 STRETCH = 4.0  # a job is safe if it can afford this many times its cost-order wait
 # A horizon's group must fill several batches, so the more batches, the closer horizons can be. From
 # so many, a recipe for that number goes first. Its growth is 1 + scale / batches ** power.
@@ -57,15 +60,15 @@ def horizon_rows(
     tables, places = np.empty((4, jobs.shape[1])), np.empty((2, jobs.shape[1]), np.uint32)
     for p in range(len(terms)):
         count, made = int(terms[p, COUNT]), -1
-        size, worth = 1, 0.0
+        cut = EvenCut(1, 0.0, 1.0)
         for r in range((lane + p) % lanes, len(recipes) if count else 0, lanes):
             if made < 0:
-                size, worth = even_cut(jobs[p], terms[p], weight, batch[p, r])
+                cut = even_cut(jobs[p], terms[p], weight, batch[p, r])
             elif deadline and monotonic() > deadline:
                 for i in range(count):
                     batch[p, r, i] = batch[p, made, i]
                 continue
-            _build(jobs[p], terms[p], size, worth, recipes[r], tables, places, batch[p, r])
+            _build(jobs[p], terms[p], cut, recipes[r], tables, places, batch[p, r])
             made = r
     return 0
 
@@ -74,8 +77,7 @@ def horizon_rows(
 def _build(
     jobs: Array,
     terms: Array,
-    usual: int,
-    worth: float,
+    cut: EvenCut,
     recipe: Array,
     tables: Array,
     places: Array,
@@ -83,6 +85,7 @@ def _build(
 ) -> None:
     share, due, small_share, small_due = tables[0], tables[1], tables[2], tables[3]
     waiting, group, left = places[0], places[1], int(terms[COUNT])
+    usual, worth, room = cut
     span = reach = tight = limits = 0.0
     for i in range(unsigned(left)):
         share[i], due[i] = cost(jobs, i, float(usual)) * (1 / usual), latest(jobs, i, float(usual))
@@ -96,8 +99,9 @@ def _build(
         small_due[i] = latest(jobs, i, float(small)) if jobs[i, MAX_SIZE] < usual else -FOREVER
         reach = max(reach, small_due[i])
 
-    reach, worth = min(reach, span), recipe[0] * worth
-    horizon, now, head, number = max(recipe[1] * reach, TINY), 0.0, 0, 0
+    reach, worth = min(reach, span), recipe[0] * worth * room**WORTH_POWER
+    first = min(recipe[1] / room**FIRST_POWER, LATEST_FIRST)
+    horizon, now, head, number = max(first * reach, TINY), 0.0, 0, 0
     while head < left:
         for kind in range(1 + (small > 0)):
             size = small if kind else usual

@@ -1,15 +1,29 @@
 """Cost order in even batches, which the builders of starting plans measure themselves by."""
 
+from typing import NamedTuple
+
 from gpusa_kernels.cpu.jit import Array, allocating, unsigned
-from gpusa_kernels.cpu.scoring import energy, score_plan
-from gpusa_kernels.problem import COUNT, FOREVER, MAX_BATCH
+from gpusa_kernels.cpu.scoring import energy, latest, score_plan
+from gpusa_kernels.problem import BASE_MET, COUNT, FOREVER, MAX_BATCH
+
+# Under overload cost order meets few jobs, so each seems worth much. Yet the time before their
+# deadlines is scarce, and a long job that runs early takes it from many short ones. So a builder
+# scales the worth by this power of the room.
+WORTH_POWER = 2.3
+USUAL_MET, LEAST_ROOM = 0.7, 0.04
+
+
+class EvenCut(NamedTuple):
+    size: int
+    worth: float  # of a met job, in total latency
+    room: float  # the share met of the jobs that could be, over USUAL_MET, and at most 1
 
 
 @allocating
-def even_cut(jobs: Array, terms: Array, weight: float, batch: Array) -> tuple[int, float]:
-    """The best single batch size for cost order, and the total that a met job is worth there."""
+def even_cut(jobs: Array, terms: Array, weight: float, batch: Array) -> EvenCut:
+    """Cost order at the best single batch size."""
     count, size = int(terms[COUNT]), int(terms[MAX_BATCH])
-    lowest, best, worth, misses = FOREVER, size, 0.0, 0
+    lowest, best, worth, on_time, misses = FOREVER, size, 0.0, 0.0, 0
     while size and misses < 2:
         for i in range(count):
             batch[i] = unsigned(i) // unsigned(size)
@@ -17,6 +31,9 @@ def even_cut(jobs: Array, terms: Array, weight: float, batch: Array) -> tuple[in
         misses += 1
         if energy(met, total, weight) < lowest:
             lowest, misses = energy(met, total, weight), int(met > 0)
-            best, worth = size, weight * total / max(met, 1.0)
+            best, worth, on_time = size, weight * total / max(met, 1.0), met - terms[BASE_MET]
         size = size * 2 // 3
-    return best, worth
+    hopeful = 0
+    for i in range(unsigned(count)):
+        hopeful += latest(jobs, i, float(best)) >= 0
+    return EvenCut(best, worth, min(max(on_time / max(USUAL_MET * hopeful, 1.0), LEAST_ROOM), 1.0))

@@ -27,8 +27,7 @@ def test_any_effort_gives_the_same_valid_plan_twice(model, count, max_batch, rou
 @pytest.mark.parametrize("served, steps, times", [(False, 25_000, 1), (True, 50_000, 2)])
 def test_a_queue_kept_warm_beats_a_cold_search_in_every_round(model, served, steps, times):
     """Where its first batches are served, even one of twice the steps."""
-    pool, annealer = synthetic.queue(8192, 32)._columns, Annealer(model, 32)
-    pool = pool._replace(slo_e2e_ms=pool.slo_e2e_ms / 2, slo_ttft_ms=pool.slo_ttft_ms / 2)
+    pool, annealer = synthetic.queue(8192, 32, overload=2)._columns, Annealer(model, 32)
     ids, waited_ms, rng = np.arange(4096), np.zeros(4096), np.random.default_rng(0)
     for turn in range(6):
         queue = Queue(**pool.take(ids)._replace(waited_ms=waited_ms)._asdict(), ids=ids)

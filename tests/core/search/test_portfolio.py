@@ -7,7 +7,6 @@ from gpusa_kernels import cpu
 
 from gpusa import Annealer, Queue, baselines, schedule
 from gpusa.search import backends, portfolio, rebuilding, synthetic
-from gpusa.search.costs import Sizes
 from gpusa.search.effort import Effort
 from gpusa.settings import Settings
 
@@ -61,30 +60,35 @@ def test_one_core_goes_on_from_the_last_plan_and_one_starts_afresh(model, always
 
 
 @pytest.mark.parametrize(
-    "sizes, ms, cold, warm",
+    "count, max_batch, overload, ms, cold, warm",
     [
-        (Sizes(1, 64, 8), 0.3, False, False),
-        (Sizes(1, 64, 8), 0.5, False, True),
-        (Sizes(1, 64, 8), 40, True, True),
-        (Sizes(1, 64, 8), 60, False, False),
-        (Sizes(1, 900, 128), 1000, True, True),
-        (Sizes(1, 640, 64), 2, False, False),
-        (Sizes(1, 640, 64), 5, True, False),
-        (Sizes(1, 640, 64), 30, True, True),
-        (Sizes(1, 256, 16), 30, False, False),
-        (Sizes(1, 64, 1), 5, False, False),
-        (Sizes(1, 600, 200), 5, False, False),
-        (Sizes(2, 64, 8), 5, False, False),
+        (64, 8, 1, 0.3, False, False),
+        (64, 8, 1, 0.5, False, True),
+        (64, 8, 1, 40, True, True),
+        (64, 8, 1, 60, False, False),
+        (900, 128, 1, 1000, True, True),
+        (640, 64, 1, 2, False, False),
+        (640, 64, 1, 5, True, False),
+        (640, 64, 1, 30, True, True),
+        (1024, 16, 1, 100, False, False),
+        (1024, 16, 20, 100, True, True),
+        (1024, 4, 100, 100, False, False),
+        (64, 1, 1, 5, False, False),
+        (600, 200, 1, 5, False, False),
     ],
 )
-def test_it_runs_only_where_it_pays(monkeypatch, sizes, ms, cold, warm):
+def test_it_runs_only_where_it_pays(model, monkeypatch, count, max_batch, overload, ms, cold, warm):
+    problem, starts = oracle.overloaded(model, count, max_batch, overload)
     monkeypatch.setattr(portfolio, "CORES", 2)
     monkeypatch.setattr(time, "monotonic", lambda: 1.0)
-    asked = sizes, Effort(1 + ms / 1000), backends.CPU, Settings()
-    assert (portfolio.suits(*asked, False), portfolio.suits(*asked, True)) == (cold, warm)
+    rest = Effort(1 + ms / 1000), backends.CPU, Settings()
+    assert [portfolio.suits(problem, starts, k, *rest) for k in (False, True)] == [cold, warm]
 
 
-@pytest.mark.parametrize("options", [{"steps": 100_000}, {"chains": 4, "budget_ms": 20}])
-def test_steps_and_a_number_of_chains_keep_their_meaning(model, monkeypatch, options):
-    monkeypatch.setattr(portfolio, "search", lambda *_: pytest.fail("it takes neither"))
+@pytest.mark.parametrize(
+    "options",
+    [{"steps": 100_000}, {"chains": 4, "budget_ms": 20}, {"instances": 2, "budget_ms": 20}],
+)
+def test_steps_chains_and_fleets_keep_their_searches(model, monkeypatch, options):
+    monkeypatch.setattr(portfolio, "search", lambda *_: pytest.fail("it serves none of these"))
     assert schedule(synthetic.queue(64, 8), model, 8, **options).g > 0

@@ -8,8 +8,7 @@ from gpusa.search import synthetic
 
 def served_in_turn(model, count, max_batch, steps, seed):
     """(queue, warm plan) for rounds in which the first tenth of the batches runs."""
-    pool = synthetic.queue(3 * count, max_batch, seed)._columns
-    pool = pool._replace(slo_e2e_ms=pool.slo_e2e_ms / 3, slo_ttft_ms=pool.slo_ttft_ms / 3)
+    pool = synthetic.queue(3 * count, max_batch, seed, overload=3)._columns
     annealer, ids, waited_ms = Annealer(model, max_batch), np.arange(count), np.zeros(count)
     for turn in range(8):
         queue = Queue(**pool.take(ids)._replace(waited_ms=waited_ms)._asdict(), ids=ids)
