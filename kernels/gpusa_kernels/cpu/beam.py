@@ -72,7 +72,7 @@ def beam_rows(
         r, p = divmod(row, len(terms))
         n, most = int(terms[p, COUNT]), int(terms[p, MAX_BATCH])
         if n:
-            usual, worth, _ = even_cut(jobs[p], terms[p], weight, batch[p, r, 0])
+            usual, worth, _, _ = even_cut(jobs[p], terms[p], weight, batch[p, r, 0])
             share, hope, patience = outlooks[r]
             prices = Prices(
                 usual, terms[p, PRICE], share * worth, SURE * hope, patience, min(grain, most)

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpusa_kernels.cpu.jit import Array, compiled, inlined, monotonic, signed, unsigned
 from gpusa_kernels.cpu.scoring import cost, latest
-from gpusa_kernels.cpu.starts import WORTH_POWER, even_cut
+from gpusa_kernels.cpu.starts import even_cut
 from gpusa_kernels.problem import COUNT, FOREVER, TINY
 
 # Each row builds one plan: (worth of a met job, as a share of its true worth; the slack that
@@ -46,8 +46,7 @@ def greedy_rows(
         count, span, now = int(terms[p, COUNT]), 0.0, 0.0
         if not count:
             continue
-        _, worth, room = even_cut(jobs[p], terms[p], weight, batch[p, r])
-        worth *= recipes[r, 0] * room**WORTH_POWER
+        worth = recipes[r, 0] * even_cut(jobs[p], terms[p], weight, batch[p, r]).early_worth
         for i in range(count):
             waiting[i], times[0, i], times[1, i] = i, cost(jobs[p], i, 1.0), latest(jobs[p], i, 1.0)
             span += times[0, i]

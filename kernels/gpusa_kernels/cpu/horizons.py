@@ -9,7 +9,7 @@ import numpy as np
 
 from gpusa_kernels.cpu.jit import Array, compiled, internal, monotonic, unsigned
 from gpusa_kernels.cpu.scoring import cost, latest
-from gpusa_kernels.cpu.starts import WORTH_POWER, EvenCut, even_cut
+from gpusa_kernels.cpu.starts import EvenCut, even_cut
 from gpusa_kernels.problem import COUNT, FOREVER, MAX_SIZE, PRICE, TINY
 
 # Each row builds one plan: (worth of a met job, as a share of its true worth; the first horizon, as
@@ -60,7 +60,7 @@ def horizon_rows(
     tables, places = np.empty((4, jobs.shape[1])), np.empty((2, jobs.shape[1]), np.uint32)
     for p in range(len(terms)):
         count, made = int(terms[p, COUNT]), -1
-        cut = EvenCut(1, 0.0, 1.0)
+        cut = EvenCut(1, 0.0, 1.0, 0.0)
         for r in range((lane + p) % lanes, len(recipes) if count else 0, lanes):
             if made < 0:
                 cut = even_cut(jobs[p], terms[p], weight, batch[p, r])
@@ -85,7 +85,7 @@ def _build(
 ) -> None:
     share, due, small_share, small_due = tables[0], tables[1], tables[2], tables[3]
     waiting, group, left = places[0], places[1], int(terms[COUNT])
-    usual, worth, room = cut
+    usual, _, room, worth = cut
     span = reach = tight = limits = 0.0
     for i in range(unsigned(left)):
         share[i], due[i] = cost(jobs, i, float(usual)) * (1 / usual), latest(jobs, i, float(usual))
@@ -99,7 +99,7 @@ def _build(
         small_due[i] = latest(jobs, i, float(small)) if jobs[i, MAX_SIZE] < usual else -FOREVER
         reach = max(reach, small_due[i])
 
-    reach, worth = min(reach, span), recipe[0] * worth * room**WORTH_POWER
+    reach, worth = min(reach, span), recipe[0] * worth
     first = min(recipe[1] / room**FIRST_POWER, LATEST_FIRST)
     horizon, now, head, number = max(first * reach, TINY), 0.0, 0, 0
     while head < left:

@@ -7,8 +7,8 @@ from gpusa_kernels.cpu.scoring import energy, latest, score_plan
 from gpusa_kernels.problem import BASE_MET, COUNT, FOREVER, MAX_BATCH
 
 # Under overload cost order meets few jobs, so each seems worth much. Yet the time before their
-# deadlines is scarce, and a long job that runs early takes it from many short ones. So a builder
-# scales the worth by this power of the room.
+# deadlines is scarce, and a long job that runs early takes it from many short ones. So the worth of
+# running one early falls with this power of the room, and a weight above 1 counts for less.
 WORTH_POWER = 2.3
 USUAL_MET, LEAST_ROOM = 0.7, 0.04
 
@@ -17,6 +17,7 @@ class EvenCut(NamedTuple):
     size: int
     worth: float  # of a met job, in total latency
     room: float  # the share met of the jobs that could be, over USUAL_MET, and at most 1
+    early_worth: float  # of a job that is met by running it early
 
 
 @allocating
@@ -36,4 +37,5 @@ def even_cut(jobs: Array, terms: Array, weight: float, batch: Array) -> EvenCut:
     hopeful = 0
     for i in range(unsigned(count)):
         hopeful += latest(jobs, i, float(best)) >= 0
-    return EvenCut(best, worth, min(max(on_time / max(USUAL_MET * hopeful, 1.0), LEAST_ROOM), 1.0))
+    room = min(max(on_time / max(USUAL_MET * hopeful, 1.0), LEAST_ROOM), 1.0)
+    return EvenCut(best, worth, room, worth * room**WORTH_POWER * max(weight, 1.0) ** (room - 1))
