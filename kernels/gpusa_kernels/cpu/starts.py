@@ -8,8 +8,8 @@ from gpusa_kernels.problem import BASE_MET, COUNT, FOREVER, MAX_BATCH
 
 # Under overload cost order meets few jobs, so each seems worth much. Yet the time before their
 # deadlines is scarce, and a long job that runs early takes it from many short ones. So the worth of
-# running one early falls with this power of the room, and a weight above 1 counts for less.
-WORTH_POWER = 2.3
+# running one early falls with a power of the room, and a weight above 1 counts for less.
+LEAST_POWER, POWER_A_SEAT, MOST_POWER = 1.35, 0.045, 2.3
 USUAL_MET, LEAST_ROOM = 0.7, 0.04
 
 
@@ -38,4 +38,5 @@ def even_cut(jobs: Array, terms: Array, weight: float, batch: Array) -> EvenCut:
     for i in range(unsigned(count)):
         hopeful += latest(jobs, i, float(best)) >= 0
     room = min(max(on_time / max(USUAL_MET * hopeful, 1.0), LEAST_ROOM), 1.0)
-    return EvenCut(best, worth, room, worth * room**WORTH_POWER * max(weight, 1.0) ** (room - 1))
+    power = min(LEAST_POWER + POWER_A_SEAT * best, MOST_POWER)
+    return EvenCut(best, worth, room, worth * room**power * max(weight, 1.0) ** (room - 1))
