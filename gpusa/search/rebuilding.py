@@ -17,7 +17,7 @@ ENDLESS = 2**40  # tries, where a deadline ends them
 TRY_ROUNDS = 50  # of pairs, that take as long as a try
 TRIES, MOST_SWEEPS = 4, 8  # after a sweep of at least so many tries, all go on from the best plan
 SWEEP_SECONDS = 0.01  # a shorter one loses more by its calls and its last try than it earns
-MOST_BATCHES = 1 << 17  # over all threads, since the graph of exchanges takes 1.3 kB for each
+MOST_BATCHES = 1 << 17  # over all threads, since the graph of exchanges takes 1 kB for each
 # Past so many batches a graph is fresh memory, and setting it up takes this long for each more.
 CACHED_BATCHES, GRAPH_SECONDS = 2048, 7e-7
 
