@@ -19,7 +19,7 @@ quick: .venv/installed
 	$(BIN)/pytest -n 2 -m "not slow" tests/core tests/kernels
 
 test: .venv/installed
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 # Live servers need the cores to themselves, so they come after the rest, also under -j.
 test-vllm: scheduler-oldest scheduler-newest

@@ -12,6 +12,11 @@ from gpusa.cli import main
 from gpusa.search import backends
 
 
+def pytest_collection_modifyitems(items):
+    """The longest file goes first, or one worker would be left to finish it alone."""
+    items.sort(key=lambda item: item.path.name != "test_targets.py")
+
+
 @pytest.fixture(scope="session")
 def model():
     return gpusa.LatencyModel.preset("qwen2.5-7b-2xv100")
