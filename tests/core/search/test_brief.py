@@ -5,7 +5,13 @@ import pytest
 from gpusa_kernels import cpu
 
 from gpusa import baselines, schedule
-from gpusa.search import brief, chains, pairs, solve, synthetic
+from gpusa.search import brief, chains, pairs, portfolio, solve, synthetic
+
+
+@pytest.fixture(autouse=True)
+def no_portfolio(monkeypatch):
+    """The long budget would reach it."""
+    monkeypatch.setattr(portfolio, "suits", lambda *_: False)
 
 
 @pytest.fixture
