@@ -76,9 +76,7 @@ def search(
 
 
 def _fresh(sizes: Sizes, effort: Effort) -> builders.Starts:
-    sizes, seconds = builders.sharing(sizes, effort), effort.seconds()
-    horizons = builders.affordable_horizons(sizes, seconds / 4)
-    return builders.Starts(horizons, uneven=builders.uneven(sizes, seconds))
+    return builders.without_beam(builders.sharing(sizes, effort), effort.seconds(), 1 / 4)
 
 
 def _is_worth_mending(sizes: Sizes, effort: Effort) -> bool:

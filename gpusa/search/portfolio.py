@@ -77,5 +77,4 @@ def search(problem: Problem, starts: Array, warm: Array | None, effort: Effort, 
 def _starts(sizes: Sizes, seconds: float, core: int) -> builders.Starts:
     if not core:
         return builders.for_one_chain(sizes, BEAM * seconds)
-    horizons = builders.affordable_horizons(sizes, HORIZONS * seconds)
-    return builders.Starts(horizons, uneven=builders.uneven(sizes, seconds))
+    return builders.without_beam(sizes, seconds, HORIZONS)

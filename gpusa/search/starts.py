@@ -89,6 +89,11 @@ def for_one_chain(sizes: Sizes, seconds: float) -> Starts:
     return Starts(horizons, 0, beam, uneven(sizes, seconds))
 
 
+def without_beam(sizes: Sizes, seconds: float, share: float) -> Starts:
+    """Uneven cuts, and the horizons of a search that has this share of the time."""
+    return Starts(affordable_horizons(sizes, share * seconds), uneven=uneven(sizes, seconds))
+
+
 def uneven(sizes: Sizes, seconds: float) -> int:
     """The sizes of batch to try, or 0."""
     if sizes.max_batch < UNEVEN_BATCH or sizes.jobs >= UNEVEN_BATCHES * sizes.max_batch:

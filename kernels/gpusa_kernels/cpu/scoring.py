@@ -36,17 +36,21 @@ def due_by(jobs: Array, i: int, size: float) -> float:
 
 
 @inlined
+def _fits(jobs: Array, i: int, size: float) -> bool:
+    return (jobs[i, MIN_SIZE] <= size) & (size <= jobs[i, MAX_SIZE])
+
+
+@inlined
 def latest(jobs: Array, i: int, size: float) -> float:
     """The latest start at which job i is on time in a batch of this size."""
-    due, fits = due_by(jobs, i, size), (jobs[i, MIN_SIZE] <= size) & (size <= jobs[i, MAX_SIZE])
+    due, fits = due_by(jobs, i, size), _fits(jobs, i, size)
     return due if fits else -FOREVER
 
 
 @inlined
 def on_time(jobs: Array, i: int, size: float, start: float) -> bool:
     """As `start <= latest`, with no branch."""
-    fits = (jobs[i, MIN_SIZE] <= size) & (size <= jobs[i, MAX_SIZE])
-    return fits & (start <= due_by(jobs, i, size))
+    return _fits(jobs, i, size) & (start <= due_by(jobs, i, size))
 
 
 @inlined

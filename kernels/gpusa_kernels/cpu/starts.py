@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from gpusa_kernels.cpu.jit import Array, allocating, unsigned
-from gpusa_kernels.cpu.scoring import energy, latest, score_plan
+from gpusa_kernels.cpu.scoring import energy, on_time, score_plan
 from gpusa_kernels.problem import BASE_MET, COUNT, FOREVER, MAX_BATCH
 
 # Under overload cost order meets few jobs, so each seems worth much. Yet the time before their
@@ -24,7 +24,7 @@ class EvenCut(NamedTuple):
 def even_cut(jobs: Array, terms: Array, weight: float, batch: Array) -> EvenCut:
     """Cost order at the best single batch size."""
     count, size = int(terms[COUNT]), int(terms[MAX_BATCH])
-    lowest, best, worth, on_time, misses = FOREVER, size, 0.0, 0.0, 0
+    lowest, best, worth, own_met, misses = FOREVER, size, 0.0, 0.0, 0
     while size and misses < 2:
         for i in range(count):
             batch[i] = unsigned(i) // unsigned(size)
@@ -32,11 +32,11 @@ def even_cut(jobs: Array, terms: Array, weight: float, batch: Array) -> EvenCut:
         misses += 1
         if energy(met, total, weight) < lowest:
             lowest, misses = energy(met, total, weight), int(met > 0)
-            best, worth, on_time = size, weight * total / max(met, 1.0), met - terms[BASE_MET]
+            best, worth, own_met = size, weight * total / max(met, 1.0), met - terms[BASE_MET]
         size = size * 2 // 3
     hopeful = 0
     for i in range(unsigned(count)):
-        hopeful += latest(jobs, i, float(best)) >= 0
-    room = min(max(on_time / max(USUAL_MET * hopeful, 1.0), LEAST_ROOM), 1.0)
+        hopeful += on_time(jobs, i, float(best), 0.0)
+    room = min(max(own_met / max(USUAL_MET * hopeful, 1.0), LEAST_ROOM), 1.0)
     power = min(LEAST_POWER + POWER_A_SEAT * best, MOST_POWER)
     return EvenCut(best, worth, room, worth * room**power * max(weight, 1.0) ** (room - 1))

@@ -11,8 +11,8 @@ from gpusa.search.effort import Effort
 from gpusa.settings import Settings
 
 
-def numbered(queue, first=0):
-    return Queue(**queue._columns._asdict(), ids=np.arange(len(queue)) + first)
+def numbered(queue):
+    return Queue(**queue._columns._asdict(), ids=np.arange(len(queue)))
 
 
 @pytest.fixture
