@@ -90,12 +90,16 @@ def _refuse_negative_times(queue: Columns, model: LatencyModel, max_batch: int) 
                 raise RowError(row, column, cause)
 
 
-def sorted_plans(queue: Columns, jobs: Array, max_batch: Array, cut: int) -> tuple[Array, Array]:
-    """The rows [N] in cost order, and for those rows each heuristic's batch numbers [4, N].
+def sorted_plans(
+    queue: Columns, jobs: Array, max_batch: Array, cut: int, instances: int = 1
+) -> tuple[Array, Array]:
+    """The rows [N] in cost order, and for those rows each heuristic's batch numbers [a few, N].
 
+    Cost order is that in a batch of the likely size, since long prompts rise in it with the size.
     `max_batch` is [1] or, where it differs by row, [N]. A new batch begins every `cut` rows.
     """
-    table = sort_keys(queue.slo_e2e_ms, queue.slo_ttft_ms, queue.waited_ms, jobs, max_batch)
+    times = queue.slo_e2e_ms, queue.slo_ttft_ms, queue.waited_ms
+    table = sort_keys(*times, jobs, max_batch, instances)
     table.sort()
     return cut_orders(table, cut)
 

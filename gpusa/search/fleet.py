@@ -60,7 +60,7 @@ def plan_fleet(
 ) -> Plan:
     """`improve` takes the instances' problems and starting plans, and returns a plan for each."""
     home, jobs, limit = assign(queue, fleet)
-    rows, ranks = costs.sorted_plans(queue, jobs, limit[home], 1)
+    rows, ranks = costs.sorted_plans(queue, jobs, limit[home], 1, len(limit))
     table, terms, starts, members = lay_out(jobs, home, limit, rows, ranks, queue.waited_ms)
     found = improve(Problem(torch.from_numpy(table), torch.from_numpy(terms), weight), starts)
     numbers, homes = number_through(np.ascontiguousarray(found), members, len(rows))
