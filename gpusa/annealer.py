@@ -71,7 +71,8 @@ class Annealer:
         checks.instance("queue", queue, Queue)
         seconds, moves = check_effort(budget_ms, steps)
         max_batch = costs.batch_limit(self._max_batch, len(queue))
-        backend = ready(self._backend, self._device, queue._device, len(queue), bool(self._fleet))
+        sizes = len(queue), max_batch, bool(self._fleet)
+        backend = ready(self._backend, self._device, queue._device, *sizes)
         return self._search(queue, max_batch, backend, seconds, moves)
 
     def _search(
@@ -132,13 +133,19 @@ def _span(ids: Array) -> int:
 
 
 def ready(
-    name: str, device: torch.device | None, home: torch.device, count: int, several: bool
+    name: str,
+    device: torch.device | None,
+    home: torch.device,
+    count: int,
+    max_batch: int,
+    several: bool,
 ) -> backends.Backend:
     """The backend for a queue of `count` requests whose tensors are at `home`, compiled."""
     backend = backends.choose(name, device, home)
     _warm_up(backend, several)
     if name == "auto" and backend != backends.CPU:
-        return backend if crossover.pays(crossover.ratios(backend), count) else backends.CPU
+        pays = crossover.pays(crossover.ratios(backend), count) and backend.has_pairs(max_batch)
+        return backend if pays else backends.CPU
     return backend
 
 

@@ -30,6 +30,6 @@ def _sorted_plan(key: int, queue: Queue, model: LatencyModel | str, max_batch: i
     max_batch = costs.batch_limit(max_batch, len(queue))
     jobs = costs.job_table(queue._columns, model, max_batch)
     *_, e2e, ttft, _, waited = queue._columns
-    keys = sort_keys(e2e, ttft, waited, jobs, np.array([max_batch]), 1)[key]
+    keys = sort_keys(e2e, ttft, waited, jobs, np.array([max_batch]), np.inf)[key]
     order = np.sort(keys) & ROW_MASK
     return make_plan(queue._columns, jobs, *from_numbers(order, np.arange(len(jobs)) // max_batch))

@@ -34,7 +34,7 @@ def load(
         if on_cpu or name == "auto":  # which races a GPU against the CPU
             _share(warming.parts(sizes, seconds))
         if sizes is None:
-            return ready(name, where, home, count, several)
+            return ready(name, where, home, count, max_batch or 1, several)
         warming.run(warming.parts(sizes, seconds), backends.CPU)
         return backends.CPU
 

@@ -36,6 +36,10 @@ class Backend(NamedTuple):
         """A module with `split` and `join`, as in `gpusa_kernels.windows`."""
         return _module("cpu" if self.name == "cpu" else "windows")
 
+    def has_pairs(self, max_batch: int) -> bool:
+        """A Triton program holds a pair of batches in its registers."""
+        return self.name != "triton" or max_batch <= self.kernels.PAIR_WIDTHS[-1]
+
     def send(self, problem: Problem) -> Problem:
         if self.name == "cpu":
             return problem

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from gpusa_kernels import problem as col
 from gpusa_kernels.cpu import jobs as compiled_jobs
-from gpusa_kernels.cpu.orders import cut_orders, sort_keys
+from gpusa_kernels.cpu.orders import cut_orders, likely_size, sort_keys
 from gpusa_kernels.problem import FOREVER, Problem
 
 from gpusa import checks
@@ -99,7 +99,7 @@ def sorted_plans(
     `max_batch` is [1] or, where it differs by row, [N]. A new batch begins every `cut` rows.
     """
     times = queue.slo_e2e_ms, queue.slo_ttft_ms, queue.waited_ms
-    table = sort_keys(*times, jobs, max_batch, instances)
+    table = sort_keys(*times, jobs, max_batch, likely_size(jobs, instances))
     table.sort()
     return cut_orders(table, cut)
 

@@ -46,7 +46,7 @@ class Fit(NamedTuple):
 
 
 def suit(sizes: Sizes, effort: Effort, backend: Backend) -> bool:
-    by_pairs = pairs.serve(sizes) or large.serves(sizes)
+    by_pairs = (pairs.serve(sizes) or large.serves(sizes)) and backend.has_pairs(sizes.max_batch)
     return backend.name == "triton" and bool(effort.deadline) and by_pairs
 
 

@@ -69,7 +69,7 @@ def serve(sizes: Sizes) -> bool:
 
 def share(sizes: Sizes, effort: Effort, backend: Backend) -> float:
     """Of the effort; the rest goes to single moves."""
-    if not serve(sizes):
+    if not (serve(sizes) and backend.has_pairs(sizes.max_batch)):
         return 0.0
     rounds, batches = rounds_in(sizes, effort), sizes.jobs / sizes.max_batch
     part = float(np.interp(batches, BATCHES, SHARES)) if backend.name == "cpu" else 1.0

@@ -1,13 +1,14 @@
 """Which search serves a queue. The command asks before it has imported torch."""
 
-MAX_BATCHES = 2, 128  # the range of `max_batch` that pairs serve
-LARGE = (161, 8), (96, 16)  # a large queue has at least so many jobs and batches, by either pair
+# A large queue has at least so many jobs and full batches, by any of these pairs. From 500 jobs the
+# best plans have many batches whatever the limit, since a larger batch slows each of its jobs.
+LARGE = (500, 0), (161, 8), (96, 16)
 FEW_JOBS = 96, 160
 FEW_BATCHES, WIDE = 32, 16  # fewer batches than this, of at least so many seats
 
 
 def has_pairs(jobs: int, max_batch: int, least_batches: int) -> bool:
-    return MAX_BATCHES[0] <= max_batch <= MAX_BATCHES[1] and jobs >= least_batches * max_batch
+    return max_batch > 1 and jobs >= least_batches * max_batch
 
 
 def is_large(jobs: int, max_batch: int) -> bool:

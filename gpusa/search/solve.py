@@ -6,7 +6,7 @@ from gpusa_kernels import cpu
 from gpusa_kernels.problem import Problem
 
 from gpusa.checks import Array
-from gpusa.search import brief, chains, generations, large, pairs, portfolio, rebuilding
+from gpusa.search import brief, chains, generations, large, narrowing, pairs, portfolio, rebuilding
 from gpusa.search import shape as shapes
 from gpusa.search import starts as builders
 from gpusa.search import warm as warm_searches
@@ -45,6 +45,10 @@ def search(
     if sizes.jobs < 2 or not (effort.seconds() or _is_short(sizes, effort, backend, settings)):
         return cpu.best(problem, starts)
 
+    if (limit := narrowing.limit(problem, sizes)) < sizes.max_batch:
+        narrow, own, warm = narrowing.narrow(problem, starts, warm, limit)
+        found = search(narrow, own, effort, backend, settings, seed, warm, both)
+        return cpu.best(problem, np.concatenate((found[:, None], starts), 1))
     if generations.suit(sizes, effort, backend):
         return generations.search(problem, starts, warm, effort, backend, settings, seed)
     if both and portfolio.suits(problem, starts, warm is not None, effort, backend, settings):
@@ -54,7 +58,8 @@ def search(
         found = _search_small(problem, starts, warm, first, backend, settings, seed)[:, None]
         found = rebuilding.search(problem, found, effort, settings, seed, cooled=False)
         return cpu.best(problem, found)
-    own = large.search if large.serves(sizes) else _search_small
+    is_large = large.serves(sizes) and backend.has_pairs(sizes.max_batch)
+    own = large.search if is_large else _search_small
     return own(problem, starts, warm, effort, backend, settings, seed)
 
 

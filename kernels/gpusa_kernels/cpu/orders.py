@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpusa_kernels.cpu.jit import Array, compiled, internal, unsigned
+from gpusa_kernels.cpu.jit import Array, compiled, unsigned
 from gpusa_kernels.cpu.scoring import cost, latest
 from gpusa_kernels.problem import COST as FIXED
 from gpusa_kernels.problem import COST_SLOPE, TINY
@@ -14,15 +14,15 @@ LIKELY = 0.68  # of the square-root rule, since a search gains most in its small
 
 @compiled
 def sort_keys(
-    e2e: Array, ttft: Array, waited: Array, jobs: Array, max_batch: Array, instances: int
+    e2e: Array, ttft: Array, waited: Array, jobs: Array, max_batch: Array, likely: float
 ) -> Array:
     """[4 or 5, N] integers that sort as the keys do, with the row in place of a key's last bits.
-    LIKELY_COST is left out where batches are likely to be full, since it is then COST.
+    LIKELY_COST is left out where the `likely` size is a full batch, since it is then COST.
 
     NumPy sorts values several times faster than it sorts indices, and this makes the sort stable.
     Keys that agree to ten digits count as tied.
     """
-    table, likely, keys = np.empty((5, len(jobs))), _likely_size(jobs, instances), LIKELY_COST
+    table, keys = np.empty((5, len(jobs))), LIKELY_COST
     for i in range(len(jobs)):
         size = float(max_batch[min(i, len(max_batch) - 1)])
         table[COST, i], table[LATEST_START, i] = cost(jobs, i, size), latest(jobs, i, size)
@@ -38,8 +38,8 @@ def sort_keys(
     return words
 
 
-@internal
-def _likely_size(jobs: Array, instances: int) -> float:
+@compiled
+def likely_size(jobs: Array, instances: int) -> float:
     """Of a batch, were there no limit. A larger one spreads its fixed cost, which all later jobs
     wait for, and slows each of its own jobs. The two balance at sqrt(jobs * fixed / slope)."""
     fixed = slope = 0.0

@@ -26,7 +26,7 @@ def test_both_searches_give_the_same_true_plans_twice(model, count, max_batch, i
 @pytest.mark.parametrize(
     "make, count, max_batch, steps",
     [
-        (lambda count, seed, most: synthetic.queue(count, most, seed), 768, 128, 30_000),
+        (lambda count, seed, most: synthetic.queue(count, most, seed), 480, 64, 30_000),
         (oracle.random_queue, 256, 32, 200_000),
         (oracle.random_queue, 96, 4, 60_000),
     ],

@@ -74,7 +74,7 @@ def test_one_core_goes_on_from_the_last_plan_and_one_starts_afresh(model, always
         (1024, 16, 20, 100, True, True),
         (1024, 4, 100, 100, False, False),
         (64, 1, 1, 5, False, False),
-        (600, 200, 1, 5, False, False),
+        (600, 200, 1, 5, True, False),
     ],
 )
 def test_it_runs_only_where_it_pays(model, monkeypatch, count, max_batch, overload, ms, cold, warm):
