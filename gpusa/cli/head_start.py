@@ -72,4 +72,4 @@ def _pairs() -> None:
     jobs, terms = np.ones((1, 2, JOB_COLUMNS)), np.array([[2.0, 2, 0, 0, 0]])
     seats, scores = to_seats(np.zeros((1, 1, 2), np.int32), terms, 3), np.empty((1, 1, 2))
     sweep, space = (*Sweep(0, 0.0, 1.0, 1.0, 0),), workspace(1, seats.shape[2])
-    repartition_rows(0, 1, jobs, terms, 1.0, seats, scores, np.ones((1, 1)), sweep, space)
+    repartition_rows(0, 1, jobs, terms, 1.0, True, seats, scores, np.ones((1, 1)), sweep, space)

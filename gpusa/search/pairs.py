@@ -148,12 +148,12 @@ def cool(
     """(where the chains end, their scores unless there was no time)."""
     seats, heat = chains
     ladder = Ladder(heat, shape.rungs, seed % 2**63) if shape.rungs > 1 else None
-    scores = None
+    scores, shadow = None, () if backend.name == "triton" else (True,)
     for sweep in effort.sweeps(shape.sweeps, 0.0, seed):
         if ladder and scores is not None:
             ladder.exchange(_energy(problem, scores) * scores[..., 0] / (HOT * sweep.begin * heat))
         now = heat * ladder.heat() if ladder else heat
-        seats, scores, _ = backend.kernels.repartition(problem, seats, now, sweep)
+        seats, scores, _ = backend.kernels.repartition(problem, seats, now, sweep, *shadow)
     return seats, scores
 
 

@@ -9,7 +9,7 @@ from gpusa_kernels import cpu
 from gpusa_kernels import problem as col
 from gpusa_kernels.cpu.cycles import exchange, resequencing
 from gpusa_kernels.cpu.seats import from_seats, to_seats
-from gpusa_kernels.cpu.warm import draft, refit
+from gpusa_kernels.cpu.warm import compacts, draft, refit
 from gpusa_kernels.problem import Problem, Sweep
 
 from gpusa.checks import Array
@@ -139,7 +139,7 @@ def _mending(_: Backend) -> None:
     problem, plans = _tiny()
     jobs, terms = problem.jobs.numpy()[0], problem.terms.numpy()[0]
     draft(jobs, terms, plans[0, 0])
-    refit(jobs, terms, 1.0, plans[0, 0])
+    refit(jobs, terms, 1.0, plans[0, 0], compacts(jobs, terms))
 
 
 def _sequencing(_: Backend) -> None:

@@ -43,6 +43,10 @@ HOT = 0.2  # the temperature, in met jobs
 SOFTNESS = 0.25  # a job's lateness fades in over this share of its start time
 SIZE_SOFTNESS = 0.15  # and its limit on batch size over this share of the pair's jobs
 LEAST_MET = 0.7  # of the jobs: were fewer counted, one SLO would be worth enough to melt the order
+# The shadow price of time counts jobs whose slack is under this share of their start, at this share
+# of their worth, since others often take their places. A batch adds at most so many queues' jobs.
+JUST_ON_TIME, SHADOW, MOST_SHADOW = 0.15, 0.35, 10
+CROWDED = 0.3, 0.7  # jobs over batches squared, at which the price begins and is whole
 
 # A round of `exchange` hashes its counter into one word, whose bits 0-3 shift the groups and 8-15
 # give the kind of round, and the counter plus 1 + k into a word for batch k.

@@ -22,7 +22,7 @@ from gpusa_kernels import moves
 from gpusa_kernels import problem as col
 from gpusa_kernels.moves import LEVELS, MET_LEVELS, mix
 from gpusa_kernels.problem import Problem, Sweep, progress_of
-from gpusa_kernels.seating import Batches, by_cost, columns, lay_out, scores, slack
+from gpusa_kernels.seating import Batches, by_cost, columns, lay_out, on_time, scores, slack
 
 
 class Prices(NamedTuple):
@@ -31,12 +31,14 @@ class Prices(NamedTuple):
     met_levels: float
     softness: Tensor
     size_softness: Tensor
+    at_risk: Tensor  # the worth of a job that is just on time, in the shadow price
 
 
 def repartition(
-    problem: Problem, seats: Tensor, heat: Tensor, sweep: Sweep
+    problem: Problem, seats: Tensor, heat: Tensor, sweep: Sweep, shadow: bool = False
 ) -> tuple[Tensor, Tensor, int]:
     """Run the chains `seats` [P, C, batches, width] at `heat` [P, C]; a step is a round.
+    With `shadow`, which Triton lacks, a batch also pays for the later jobs that are just on time.
 
     Returns their last plans, those plans' (met, total) [P, C, 2], and the rounds that each made.
     """
@@ -44,13 +46,18 @@ def repartition(
     met, total = scores(problem, seats).unbind(-1)
     quantum = max(problem.weight, 1) * total.clamp(min=col.TINY) / met.clamp(min=0.5) / MET_LEVELS
     hot = moves.HOT * total / met.maximum(moves.LEAST_MET * problem.terms[:, col.COUNT, None])
+    (low, high), jobs = moves.CROWDED, problem.terms[:, col.COUNT, None]
+    crowding = ((jobs / seats.shape[2] ** 2 - low) / (high - low)).clamp(0, 1)
+    at_risk = shadow * moves.SHADOW * crowding * problem.weight * total / met.clamp(min=0.5)
     began, done = time.monotonic(), 0
     while (progress := progress_of(sweep, done, began)) < 1:
         cooling = heat * (sweep.begin + (sweep.end - sweep.begin) * progress)
         for row, (p, c) in enumerate(chains):
             softness = moves.SOFTNESS * cooling[p, c], moves.SIZE_SOFTNESS * cooling[p, c]
             met_levels = MET_LEVELS * min(problem.weight, 1)
-            prices = Prices(hot[p, c] * cooling[p, c], quantum[p, c], met_levels, *softness)
+            prices = Prices(
+                hot[p, c] * cooling[p, c], quantum[p, c], met_levels, *softness, at_risk[p, c]
+            )
             counter = mix(mix(sweep.seed + row * moves.ROW_STRIDE) + done)
             _round(problem.jobs[p], problem.terms[p], seats[p, c], prices, counter)
         done += 1
@@ -73,6 +80,7 @@ def _round(jobs: Tensor, terms: Tensor, seats: Tensor, prices: Prices, counter: 
     a, b, pool = a[busy], b[busy], pool[busy]
     short, long = a.where(costliest[a] < costliest[b], b), b.where(costliest[a] < costliest[b], a)
     batches, words = lay_out(jobs, terms, seats), mix(counter + 1 + pool)
+    batches = batches._replace(behind=batches.behind + _shadows(jobs, seats, batches, prices))
     jobs_in, size = (pool < none).sum(-1, keepdim=True), batches.size[short]
 
     draw, max_batch = mix(words.gather(-1, jobs_in - 1)), terms[col.MAX_BATCH].long()
@@ -92,6 +100,15 @@ def _round(jobs: Tensor, terms: Tensor, seats: Tensor, prices: Prices, counter: 
         seats[rows] = pool.where(own, none).sort(-1).values[:, :width].to(seats.dtype)
 
 
+def _shadows(jobs: Tensor, seats: Tensor, batches: Batches, prices: Prices) -> Tensor:
+    """[batches, 1]: the SLOs that each one's growth puts at risk, as so many jobs behind it."""
+    job, window = columns(jobs, seats), moves.JUST_ON_TIME * batches.start
+    there = job, batches.size, batches.start
+    tight = (on_time(*there) * (slack(*there) < window)).sum(-1, keepdim=True)
+    own = (prices.at_risk * tight / (window + col.TINY)).clamp(max=moves.MOST_SHADOW * len(jobs))
+    return own.flip(0).cumsum(0).flip(0) - own
+
+
 def _best_cut(
     job: tuple[Tensor, ...],
     count: Tensor,
@@ -107,12 +124,12 @@ def _best_cut(
     slopes, starts = job[col.COST_SLOPE], (batches.start[short], batches.start[long])
     mean_slope = slopes.sum(-1, keepdim=True) / count
 
-    def on_time(size: Tensor, start: Tensor) -> Tensor:
+    def levels(size: Tensor, start: Tensor) -> Tensor:
         soon = (0.5 + slack(job, size, start) / (prices.softness * start + 1)).clamp(0, 1)
         fits = (1 + (job[col.MAX_SIZE] - size) / (prices.size_softness * count + 1)).clamp(0, 1)
         return (soon * fits * (job[col.MIN_SIZE] <= size) * prices.met_levels + 0.5).floor()
 
-    early, late = on_time(few, starts[0]), on_time(rest, starts[1])
+    early, late = levels(few, starts[0]), levels(rest, starts[1])
     noise = prices.temperature * ((words & 255) - 127.5) / 256
     level = early - late + ((slopes - mean_slope) * (rest - few) + noise) / prices.quantum
     level = (LEVELS / 2 + 0.5 + level).clamp(1, LEVELS - 1).long()

@@ -19,7 +19,8 @@ def deal(chains, lanes, order, threads, count=700, max_batch=6):
     problem, seats = verify.sample_seats(count, max_batch, chains)
     seats, scores, heat = seats.numpy(), np.empty((1, chains, 2)), np.ones((1, chains))
     shared = workspace(min(chains, lanes), seats.shape[2])
-    given = problem.jobs.numpy(), problem.terms.numpy(), 1.0, seats, scores, heat, (*SWEEP,), shared
+    state = seats, scores, heat
+    given = problem.jobs.numpy(), problem.terms.numpy(), 1.0, True, *state, (*SWEEP,), shared
     with ThreadPoolExecutor(threads) as pool:
         rounds = sum(pool.map(lambda lane: repartition_rows(lane, lanes, *given), order))
     assert rounds == chains * SWEEP.steps

@@ -6,6 +6,12 @@ from gpusa import Queue
 from gpusa.search import costs
 
 
+@pytest.fixture(autouse=True)
+def compacting(monkeypatch):
+    """As among many full batches."""
+    monkeypatch.setattr(cpu, "compacts", lambda *_: True)
+
+
 def mended(model, previous, max_batch, output_len=None, passes=0, **slos):
     """By default, each job costs a little more than the one before."""
     columns = Queue(100, output_len or list(range(50, 50 + len(previous))), **slos)._columns
@@ -45,13 +51,24 @@ def test_dealing_passes_a_gap_along_to_the_job_too_many(model):
     assert mended(model, previous, 2, lengths, 1) == [0, 0, 1, 1, 2, 2]
 
 
+@pytest.mark.parametrize("count, max_batch, size", [(60, 5, 5), (40, 5, 4), (1200, 100, 4)])
+def test_free_seats_are_kept_where_batches_are_few_or_not_meant_to_be_full(
+    model, monkeypatch, count, max_batch, size
+):
+    monkeypatch.undo()
+    plan = mended(model, np.arange(count) // 4, max_batch, [2] * count, passes=1)
+    assert np.bincount(plan).tolist() == [size] * (count // size)
+
+
 def test_an_urgent_arrival_comes_forward(model):
     previous = [0, 0, 1, 1, 2, 2, -1, -1]
     assert mended(model, previous, 2, passes=1)[7] == 3
     assert mended(model, previous, 2, passes=1, slo_ttft_ms=[None] * 7 + [200])[7] == 0
 
 
-def test_mended_plans_are_valid_and_a_draft_keeps_the_old_order(model):
+@pytest.mark.parametrize("compact", [False, True])
+def test_mended_plans_are_valid_and_a_draft_keeps_the_old_order(model, monkeypatch, compact):
+    monkeypatch.setattr(cpu, "compacts", lambda *_: compact)
     rng = np.random.default_rng(0)
     for _ in range(300):
         count, max_batch = rng.integers(1, 60), int(rng.integers(1, 9))

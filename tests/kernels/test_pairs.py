@@ -2,6 +2,7 @@
 
 import time
 
+import numpy as np
 import pytest
 import torch
 from gpusa_kernels import cpu, reference
@@ -35,6 +36,22 @@ def test_round_for_round(backend, count, max_batch):
     problem, seats = verify.sample_seats(count, max_batch, chains, seed=count)
     heat = torch.linspace(1, 0.25, chains).double()[None]
     assert_same_deals(backend, problem, seats, heat, Sweep(rounds, 0.0, 1.0, 0.0, 7))
+
+
+@pytest.mark.parametrize(
+    "count, max_batch, weight, matters",
+    [(700, 6, 1.0, False), (200, 16, 0.5, True), (511, 64, 8.0, True), (1500, 1024, 1.0, True)],
+)
+def test_the_shadow_price_is_the_reference_s_and_only_for_crowded_batches(
+    count, max_batch, weight, matters
+):
+    problem = verify.sample(count, max_batch, 1, seed=count)[0]._replace(weight=weight)
+    batch = (np.arange(count, dtype=np.int32) // min(max_batch, 200))[None, None]
+    seats = torch.from_numpy(to_seats(batch, problem.terms.numpy(), max_batch + 1))
+    given = problem, seats, torch.ones(1, 1).double(), Sweep(30, 0.0, 1.0, 0.0, 7)
+    last = cpu.repartition(*given, True)[0]
+    assert torch.equal(last, reference.repartition(*given, True)[0])
+    assert torch.equal(last, cpu.repartition(*given)[0]) != matters
 
 
 @pytest.mark.parametrize("weight", [0.0, 0.5, 8.0])

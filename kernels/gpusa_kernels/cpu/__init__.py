@@ -28,7 +28,7 @@ from gpusa_kernels.cpu.seats import from_seats, to_seats
 from gpusa_kernels.cpu.sequencing import EXACT, SOFT, resequence
 from gpusa_kernels.cpu.stepping import anneal_rows
 from gpusa_kernels.cpu.threads import CORES, spread
-from gpusa_kernels.cpu.warm import draft, refit
+from gpusa_kernels.cpu.warm import compacts, draft, refit
 from gpusa_kernels.engine import RESULTS, Candidates, Futures
 from gpusa_kernels.problem import COUNT, MAX_BATCH, Problem, Sweep
 
@@ -83,10 +83,11 @@ def anneal(
 
 
 def repartition(
-    problem: Problem, seats: Tensor, heat: Tensor, sweep: Sweep
+    problem: Problem, seats: Tensor, heat: Tensor, sweep: Sweep, shadow: bool = False
 ) -> tuple[Tensor, Tensor, int]:
     last, scores, rows = seats.numpy().copy(), np.empty((*heat.shape, 2)), heat.numel()
-    arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, last, scores, heat.numpy()
+    given = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, shadow
+    arrays = *given, last, scores, heat.numpy()
     jobs = problem.jobs.shape[1]
     lanes = _lanes(sweep, rows * largest_crew(jobs), jobs // JOBS_A_MOVE)
     shared = workspace(max(min(lanes, rows, CORES), 1), seats.shape[2])
@@ -103,7 +104,7 @@ def rebuild(problem: Problem, batch: Array, tries: Tries, sweep: Sweep) -> None:
     """Improve the plans `batch` [P, C, N] in place, by iterated local search."""
     arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, batch
     lanes = _lanes(sweep, batch[..., 0].size, tries.most * batch.shape[2] // JOBS_A_MOVE)
-    kernels = callees() if tries.most else (0,) * 5
+    kernels = callees() if tries.most else (0,) * 6
     spread(rebuild_rows, lanes, *arrays, tuple(tries), tuple(sweep), kernels)
 
 
@@ -140,7 +141,7 @@ def mend(problem: Problem, previous: Array, passes: int) -> Array:
     for k in range(1, 1 + passes):
         plans[k] = plans[k - 1]
         resequence(*arrays, problem.weight, plans[k], SOFT)
-        plans[k] = refit(*arrays, problem.weight, plans[k])
+        plans[k] = refit(*arrays, problem.weight, plans[k], compacts(*arrays))
     return plans
 
 
@@ -151,8 +152,9 @@ def refitted(problem: Problem, batch: Array) -> Array:
     def run(lane: int, lanes: int) -> int:
         for p in range(lane, len(plans), lanes):
             if terms[p, COUNT]:
-                resequence(jobs[p], terms[p], problem.weight, plans[p], SOFT)
-                plans[p] = refit(jobs[p], terms[p], problem.weight, plans[p])
+                given = jobs[p], terms[p], problem.weight, plans[p]
+                resequence(*given, SOFT)
+                plans[p] = refit(*given, compacts(jobs[p], terms[p]))
         return 0
 
     spread(run, min(len(plans), plans.size // LANE_REFITS))
@@ -189,7 +191,8 @@ def improve_by_pairs(problem: Problem, starts: Array, max_batch: int, sweep: Swe
     start = rank_plans(jobs, terms, problem.weight, starts, 1)[0]
     seats, scores = to_seats(start, terms, max_batch + 1), np.empty((groups, 1, 2))
     heat, shared = np.ones((groups, 1)), workspace(1, seats.shape[2])
-    repartition_rows(0, 1, jobs, terms, problem.weight, seats, scores, heat, (*sweep,), shared)
+    chains = seats, scores, heat
+    repartition_rows(0, 1, jobs, terms, problem.weight, True, *chains, (*sweep,), shared)
     return np.concatenate((start, from_seats(seats, start.shape[2])), 1)
 
 

@@ -14,6 +14,7 @@ from gpusa_kernels.problem import COUNT, FOREVER, JOB_COLUMNS, MAX_BATCH, PRICE
 # Rows of a table of the best path to each cut: its total less the worth of its met jobs, its end,
 # its number of batches, and the cut before. SLOPES sums the cost slopes up to the cut.
 SPENT, NOW, BATCHES, BEFORE, SLOPES = range(5)
+LARGEST = 2  # of a batch, over the best even size, so that the sizes tried are of use
 
 
 @compiled
@@ -25,7 +26,9 @@ def cut_plans(jobs: Array, terms: Array, weight: float, sizes: int) -> Array:
         count, most = int(terms[p, COUNT]), int(terms[p, MAX_BATCH])
         if not count:
             continue
-        worth, grain = even_cut(jobs[p], terms[p], weight, batch[p, 0]).worth, -(-most // sizes)
+        usual, worth, _, _ = even_cut(jobs[p], terms[p], weight, batch[p, 0])
+        most = min(most, LARGEST * usual)
+        grain = -(-most // sizes)
         for i in range(count):
             for column in range(JOB_COLUMNS):
                 columns[column, i] = jobs[p, i, column]

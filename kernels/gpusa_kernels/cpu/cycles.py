@@ -22,8 +22,10 @@ from gpusa_kernels.cpu.arcs import (
     MET,
     PRICES,
     SEATS,
+    SHRINK,
     SIZE,
     START,
+    TOP,
     TOTAL,
     Graph,
     Prices,
@@ -40,11 +42,13 @@ from gpusa_kernels.cpu.jit import (
 )
 from gpusa_kernels.cpu.scoring import energy
 from gpusa_kernels.cpu.sequencing import EXACT, resequence
+from gpusa_kernels.cpu.shadows import shadow_of, worth_at_risk
 from gpusa_kernels.cpu.vectors import maximum, store, where
 from gpusa_kernels.moves import LEAST_MET
 from gpusa_kernels.problem import (
     BASE_MET,
     BASE_TOTAL,
+    COST_SLOPE,
     COUNT,
     FOREVER,
     JOB_COLUMNS,
@@ -114,6 +118,7 @@ def exchange(
         one_met = max(weight, 1.0) * max(total, TINY) / max(met, LEAST_MET * count)
         scale = FINENESS * batches / one_met
         prices = Prices(scale, scale * weight * total / max(met, 1.0))
+        _add_shadows(graph, worth_at_risk(weight * total / max(met, 1.0), terms[COUNT], batches))
         _rank(graph, ranks)
         for rank in range(batches):
             arcs.publish(graph, rank, prices)
@@ -149,6 +154,16 @@ def _lay_out(graph: Graph, terms: Array, plan: Array) -> tuple[float, float]:
         arcs.measure(graph.jobs, seats[k], graph.offers[k], table[k])
         now, met, total = now + table[k, LENGTH], met + table[k, MET], total + table[k, TOTAL]
     return met, total + terms[PRICE] * now
+
+
+@inlined
+def _add_shadows(graph: Graph, at_risk: float) -> None:
+    price, table, seats = 0.0, graph.batches, graph.seats
+    for k in range(len(table) - 1 if at_risk else -1, -1, -1):
+        if table[k, SIZE]:
+            table[k, SHRINK] += price * graph.jobs[seats[k, unsigned(table[k, TOP])], COST_SLOPE]
+        table[k, BEHIND] += price
+        price += shadow_of(graph.jobs, seats[k], table[k, SIZE], table[k, START], at_risk)
 
 
 @inlined

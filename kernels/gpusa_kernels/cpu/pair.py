@@ -92,7 +92,7 @@ def repartition(
     lowest, chosen, last = FOREVER, 0, 0
     for k in range(2):
         energy, end = _best_cut(batches, pool, options[k], k, count, prices)
-        if energy < lowest:
+        if not k or energy < lowest:
             lowest, chosen, last = energy, k, end
     _deal(batches, pool, len(jobs), options[chosen], chosen, count, last)
 
@@ -169,7 +169,7 @@ def _best_cut(
     # The highest `size` levels so far, as counts, with a bit set for each level that has any.
     for level in range(LEVELS):
         counts[level] = 0
-    present, kept, length, lowest, last = 0, 0, 0.0, FOREVER, 0
+    present, kept, length, lowest, last = 0, 0, 0.0, FOREVER, size - 1
     for k in range(unsigned(size - 1)):
         counts[unsigned(levels[k])] += 1
         present, kept = present | 1 << signed(levels[k]), kept + levels[k]

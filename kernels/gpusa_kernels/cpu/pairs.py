@@ -19,6 +19,7 @@ from gpusa_kernels.cpu.jit import (
 )
 from gpusa_kernels.cpu.pair import Batches, Pool, Prices, repartition
 from gpusa_kernels.cpu.scoring import cost, latest
+from gpusa_kernels.cpu.shadows import shadow_of, worth_at_risk
 from gpusa_kernels.moves import LEVELS, MET_LEVELS
 from gpusa_kernels.problem import (
     BASE_MET,
@@ -66,6 +67,7 @@ def repartition_rows(
     jobs: Array,
     terms: Array,
     weight: float,
+    shadow: bool,
     seats: Array,
     scores: Array,
     heat: Array,
@@ -75,6 +77,7 @@ def repartition_rows(
     """Run this lane's share of the chains in place, one after another. Returns the rounds made.
 
     A lane past the number of chains helps with one. `shared` is a `workspace` for each of the rest.
+    With `shadow`, time has its shadow price.
     """
     rounds, deadline, begin, end, seed = fields
     count, width = seats.shape[2:]
@@ -98,12 +101,12 @@ def repartition_rows(
         if place:
             _help(crew, chain, sweep.seed)
         else:
-            done += _lead(crew, chain, heat[p, c], sweep, scores[p, c])
+            done += _lead(crew, chain, shadow, heat[p, c], sweep, scores[p, c])
     return done
 
 
 @internal
-def _lead(crew: Crew, chain: Chain, heat: float, sweep: Sweep, score: Array) -> int:
+def _lead(crew: Crew, chain: Chain, shadow: bool, heat: float, sweep: Sweep, score: Array) -> int:
     batches, _, jobs, terms, weight = chain
     began, done, before = monotonic(), 0, crews.load(crew.board, crews.FINISHED, 0)
     for k in range(len(batches.seats)):
@@ -112,6 +115,9 @@ def _lead(crew: Crew, chain: Chain, heat: float, sweep: Sweep, score: Array) -> 
     met, total = score[0], max(score[1], TINY)
     crew.notice[QUANTUM] = max(weight, 1.0) * total / max(met, 0.5) / MET_LEVELS
     crew.notice[HOT] = moves.HOT * total / max(met, moves.LEAST_MET * terms[COUNT], TINY)
+    at_risk = worth_at_risk(
+        shadow * weight * total / max(met, 0.5), terms[COUNT], len(batches.seats)
+    )
     while terms[COUNT] > 1:
         if sweep.deadline:
             now = monotonic()
@@ -122,6 +128,11 @@ def _lead(crew: Crew, chain: Chain, heat: float, sweep: Sweep, score: Array) -> 
             progress = done / sweep.steps
         else:
             break
+        price = 0.0
+        for k in range(len(batches.seats) - 1 if at_risk else -1, -1, -1):
+            batches.behind[k] += price
+            size = float(batches.size[k])
+            price += shadow_of(jobs, batches.seats[k], size, batches.start[k], at_risk)
         crew.notice[COOLING] = heat * (sweep.begin + (sweep.end - sweep.begin) * progress)
         _order(batches, len(jobs), (signed(mix(mix(sweep.seed + done))) & 255) < moves.BY_TIME)
         done += 1

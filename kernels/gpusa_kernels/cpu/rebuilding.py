@@ -19,12 +19,13 @@ from gpusa_kernels.cpu.pairs import repartition_rows, workspace
 from gpusa_kernels.cpu.scoring import energy, score_plan
 from gpusa_kernels.cpu.seats import from_seats, to_seats
 from gpusa_kernels.cpu.sequencing import SOFT
-from gpusa_kernels.cpu.warm import draft, refit
+from gpusa_kernels.cpu.warm import compacts, draft, refit
 from gpusa_kernels.problem import COUNT, JOB_COLUMNS, MAX_BATCH, TERM_COLUMNS
 
 MOST_RUINED = 3  # batches, in one try
 
-_count, _plan = caller(numba.int64), caller(numba.int32[::1])  # by what a kernel returns
+# By what a kernel returns.
+_count, _truth, _plan = map(caller, (numba.int64, numba.boolean, numba.int32[::1]))
 
 
 class Tries(NamedTuple):
@@ -44,8 +45,9 @@ def callees() -> tuple[int, ...]:
     return (
         address_of(draft, jobs[0], terms[0], plan),
         resequencing(),
-        address_of(refit, jobs[0], terms[0], 1.0, plan),
-        address_of(repartition_rows, 0, 1, jobs, terms, 1.0, *chains, sweep, space),
+        address_of(compacts, jobs[0], terms[0]),
+        address_of(refit, jobs[0], terms[0], 1.0, plan, True),
+        address_of(repartition_rows, 0, 1, jobs, terms, 1.0, True, *chains, sweep, space),
         address_of(exchange, jobs[0], terms[0], 1.0, plan, 0, 0.0, 0),
     )
 
@@ -67,7 +69,7 @@ def rebuild_rows(
     most_tries, seconds, passes, ruined, opening = tries
     rounds, deadline, begin, end, seed = fields
     rows, heat, scores = batch.shape[0] * batch.shape[1], np.empty((1, 1)), np.empty((1, 1, 2))
-    at_draft, at_resequence, at_refit, at_pairs, at_exchange = kernels
+    at_draft, at_resequence, at_compacts, at_refit, at_pairs, at_exchange = kernels
     trial, heat[0, 0] = np.zeros(batch.shape[2], np.int32), 1.0
     for row in range(lane, rows, lanes):
         (p, c), began = divmod(row, batch.shape[1]), monotonic()
@@ -96,12 +98,13 @@ def rebuild_rows(
                 _ruin(plan[:count], word, trial)
                 _count(at_draft, (jobs[p], terms[p], trial))
                 _count(at_resequence, (jobs[p], terms[p], weight, trial, SOFT))
-                start, longer = _plan(at_refit, (jobs[p], terms[p], weight, trial)), 2
+                compact = _truth(at_compacts, (jobs[p], terms[p]))
+                start, longer = _plan(at_refit, (jobs[p], terms[p], weight, trial, compact)), 2
             own_jobs, own_terms = jobs[p : p + 1], terms[p : p + 1]
             seats = to_seats(start[None, None], own_terms, most + 1)
             cooled = min(now + longer * seconds, (now + until) / 2) if until else 0.0
             sweep, space = (longer * rounds, cooled, begin, end, word), workspace(1, seats.shape[2])
-            chains = own_jobs, own_terms, weight, seats, scores, heat
+            chains = own_jobs, own_terms, weight, True, seats, scores, heat
             _count(at_pairs, (0, 1, *chains, sweep, space))
             found = from_seats(seats, len(plan))[0, 0]
             _count(at_exchange, (jobs[p], terms[p], weight, found, passes, until, at_resequence))

@@ -4,6 +4,7 @@ import numpy as np
 
 from gpusa_kernels.cpu.dealing import deal
 from gpusa_kernels.cpu.jit import Array, allocating, compiled, unsigned
+from gpusa_kernels.cpu.orders import likely_size
 from gpusa_kernels.cpu.scoring import batch_sizes, cost, on_time, score_plan
 from gpusa_kernels.problem import COST, COUNT, MAX_BATCH, MAX_SIZE
 
@@ -11,6 +12,14 @@ KEEP = 2  # small batches are hard to make, so a TPOT that one saves counts as s
 # Of the arrivals' own batches. Free seats leave with the batches that are served, and a search
 # seldom makes more, so a plan would run out of the small batches that tight TPOTs need.
 FILL = 0.4
+FEW_BATCHES = 12  # with fewer, each is too much of the plan's shape to be given up
+
+
+@compiled
+def compacts(jobs: Array, terms: Array) -> bool:
+    """Whether free seats are waste in this problem, as they are among many full batches."""
+    count, most = int(terms[COUNT]), terms[MAX_BATCH]
+    return count >= FEW_BATCHES * most and likely_size(jobs[:count], 1) >= most
 
 
 @compiled
@@ -48,13 +57,16 @@ def draft(jobs: Array, terms: Array, plan: Array) -> int:
 
 
 @compiled
-def refit(jobs: Array, terms: Array, weight: float, plan: Array) -> Array:
-    """[N]: the batches of `plan`, less the emptiest, with every job dealt anew."""
+def refit(jobs: Array, terms: Array, weight: float, plan: Array, compact: bool) -> Array:
+    """[N]: the batches of `plan`, with every job dealt anew. To `compact` it, the emptiest are
+    given up; otherwise each keeps its size."""
     count, out = int(terms[COUNT]), np.zeros(len(plan), np.int32)
     met, total = score_plan(jobs, terms, plan)
     worth, sizes = weight * total / max(met, 1.0), batch_sizes(plan[:count])
-    seats = _limits(jobs, plan[:count], sizes, terms[MAX_BATCH])
-    _lift_limits(jobs, plan[:count], sizes, terms[MAX_BATCH], KEEP * worth, seats)
+    seats, most = sizes, terms[MAX_BATCH]
+    if compact:
+        seats = _limits(jobs, plan[:count], sizes, most)
+        _lift_limits(jobs, plan[:count], sizes, most, KEEP * worth, seats)
     deal(jobs, plan[:count], sizes, seats, worth, out)
     return out
 

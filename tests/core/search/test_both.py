@@ -27,7 +27,7 @@ def test_both_searches_give_the_same_true_plans_twice(model, count, max_batch, i
     "make, count, max_batch, steps",
     [
         (lambda count, seed, most: synthetic.queue(count, most, seed), 480, 64, 30_000),
-        (oracle.random_queue, 256, 32, 200_000),
+        (oracle.random_queue, 768, 128, 400_000),
         (oracle.random_queue, 96, 4, 60_000),
     ],
     ids=["small", "large", "few jobs"],

@@ -69,7 +69,7 @@ def test_each_generation_goes_on_from_the_best_so_far(device, monkeypatch, rungs
         ends.append(exchange(*given))
         return ends[-1]
 
-    def watched(sent, seats, heat, sweep):
+    def watched(sent, seats, heat, sweep, *_):
         parents.append(seating.scores(problem, seats.cpu()))
         melts = len(ends) == 2  # so that one generation has nothing to offer
         return repartition(sent, seats, heat + 30 * melts, sweep._replace(end=float(melts)))
