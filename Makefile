@@ -41,6 +41,7 @@ bench: .venv/installed
 	$(BIN)/python benchmarks/parts.py
 	$(BIN)/python benchmarks/crews.py
 	$(BIN)/python benchmarks/both.py
+	$(BIN)/python benchmarks/limits.py
 	$(BIN)/python benchmarks/warm.py
 	$(BIN)/python benchmarks/kernels.py
 	$(BIN)/python benchmarks/host.py

@@ -7,7 +7,7 @@ import gpusa
 from gpusa.cli.shell import print_table
 from gpusa.search import synthetic
 
-SIZES = (64, 8), (256, 8), (1024, 16), (4096, 32)
+SIZES = (64, 8), (256, 8), (1024, 16), (4096, 32), (2048, 256)
 BUDGETS_MS, ROUNDS, QUEUES = (4, 20), 16, 4
 SPARE = 3  # queues' worth of requests to draw from
 

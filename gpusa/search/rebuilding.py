@@ -10,7 +10,9 @@ from gpusa.search.effort import CPU_MOVES_A_SECOND, Effort
 from gpusa.settings import Settings
 
 ROUNDS, HEAT, PASSES = 20, 0.35, 4  # of a try: its pairs, and its cyclic exchanges
-RUINED = 0.5  # the share of tries that begin with a ruin
+# The share of tries that begin with a new batch, up to this `max_batch`: a wider one upsets more
+# than a try can mend. Then the share of the others that begin with a ruin.
+INSERTED, INSERTED_SEATS, RUINED = 0.45, 32, 0.5
 # A start that pairs have not just cooled gains most from exchanges, so one thread opens with these.
 OPENING_PASSES = 12
 ENDLESS = 2**40  # tries, where a deadline ends them
@@ -45,7 +47,7 @@ def search(
     room = MOST_BATCHES * sizes.max_batch // sizes.all_jobs
     count = max(min(settings.chains or count, count, room), 1)
     most = ENDLESS if effort.deadline else tries // sweeps
-    each = _tries(sizes.jobs, most, 0 if cooled else OPENING_PASSES)
+    each = _tries(sizes, most, 0 if cooled else OPENING_PASSES)
     effort = effort if effort.deadline else Effort(0.0, ROUNDS * sweeps)
     for sweep in effort.sweeps(sweeps, 0.0, ~seed):
         starts = cpu.rank(problem, starts, 1)[0].repeat(count, 1)
@@ -60,14 +62,15 @@ def search(
 def in_one_call(problem: Problem, starts: Array, deadline: float, seed: int) -> Array:
     """[P, N]: the best of `starts`, after the tries that one thread has time for."""
     best = cpu.rank(problem, starts, 1)[0]
-    tries = _tries(best.shape[2], ENDLESS, OPENING_PASSES)
+    tries = _tries(Sizes.of(problem), ENDLESS, OPENING_PASSES)
     cpu.rebuild(problem, best, tries, Sweep(0, deadline, HEAT, 0.0, seed % 2**31))
     return best[:, 0]
 
 
-def _tries(jobs: int, most: int, opening: int) -> cpu.Tries:
-    seconds = ROUNDS * jobs / (cpu.JOBS_A_MOVE * CPU_MOVES_A_SECOND)
-    return cpu.Tries(most, seconds, PASSES, RUINED, opening)
+def _tries(sizes: Sizes, most: int, opening: int) -> cpu.Tries:
+    seconds = ROUNDS * sizes.jobs / (cpu.JOBS_A_MOVE * CPU_MOVES_A_SECOND)
+    inserted = INSERTED if sizes.max_batch <= INSERTED_SEATS else 0.0
+    return cpu.Tries(most, seconds, PASSES, RUINED, inserted, opening)
 
 
 def polished(problem: Problem, starts: Array, effort: Effort) -> Array:

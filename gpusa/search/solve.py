@@ -46,8 +46,8 @@ def search(
         return cpu.best(problem, starts)
 
     if (limit := narrowing.limit(problem, sizes)) < sizes.max_batch:
-        narrow, own, warm = narrowing.narrow(problem, starts, warm, limit)
-        found = search(narrow, own, effort, backend, settings, seed, warm, both)
+        narrow, kept, warm = narrowing.narrow(problem, starts, warm, limit)
+        found = search(narrow, kept, effort, backend, settings, seed, warm, both)
         return cpu.best(problem, np.concatenate((found[:, None], starts), 1))
     if generations.suit(sizes, effort, backend):
         return generations.search(problem, starts, warm, effort, backend, settings, seed)

@@ -8,6 +8,7 @@ import torch
 from gpusa_kernels import cpu
 from gpusa_kernels import problem as col
 from gpusa_kernels.cpu.cycles import exchange, resequencing
+from gpusa_kernels.cpu.insertion import insert_batch
 from gpusa_kernels.cpu.seats import from_seats, to_seats
 from gpusa_kernels.cpu.warm import compacts, draft, refit
 from gpusa_kernels.problem import Problem, Sweep
@@ -61,6 +62,7 @@ def parts(sizes: Sizes | None = None, seconds: float | None = None) -> list[Part
         _beam: as_small and starts.suit_a_beam(sizes),
         _cuts: windows,
         _horizons: True,
+        _insertion: as_large,
         _rebuilding: as_large,
         _sequencing: as_large,
         _uneven: bool(starts.uneven(sizes, 0.0)),
@@ -140,6 +142,12 @@ def _mending(_: Backend) -> None:
     jobs, terms = problem.jobs.numpy()[0], problem.terms.numpy()[0]
     draft(jobs, terms, plans[0, 0])
     refit(jobs, terms, 1.0, plans[0, 0], compacts(jobs, terms))
+
+
+def _insertion(_: Backend) -> None:
+    problem, plans = _tiny()
+    jobs, terms = problem.jobs.numpy()[0], problem.terms.numpy()[0]
+    insert_batch(jobs, terms, 1.0, plans[0, 0], 0, plans[0, 0].copy())
 
 
 def _sequencing(_: Backend) -> None:

@@ -15,7 +15,7 @@ from gpusa.search import backends, costs, large, synthetic, verify
 
 def rebuild(problem, plans, deadline=0.0, opening=0):
     sweep = Sweep(0 if deadline else 5, deadline, 0.3, 0.0, 1)
-    cpu.rebuild(problem, plans, cpu.Tries(4, 1e-3, 3, 0.5, opening), sweep)
+    cpu.rebuild(problem, plans, cpu.Tries(4, 1e-3, 3, 0.5, 0.4, opening), sweep)
 
 
 def polish(problem, plans, deadline=0.0):

@@ -104,7 +104,7 @@ def rebuild(problem: Problem, batch: Array, tries: Tries, sweep: Sweep) -> None:
     """Improve the plans `batch` [P, C, N] in place, by iterated local search."""
     arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, batch
     lanes = _lanes(sweep, batch[..., 0].size, tries.most * batch.shape[2] // JOBS_A_MOVE)
-    kernels = callees() if tries.most else (0,) * 6
+    kernels = callees() if tries.most else (0,) * 7
     spread(rebuild_rows, lanes, *arrays, tuple(tries), tuple(sweep), kernels)
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpusa_kernels.cpu.heaps import replace_least
 from gpusa_kernels.cpu.jit import Array, compiled, inlined, internal, mix, monotonic, unsigned
 from gpusa_kernels.cpu.scoring import cost, latest
 from gpusa_kernels.cpu.starts import even_cut
@@ -176,7 +177,7 @@ def _extend(beam: Beam, level: int, w: int, prices: Prices) -> None:
             if joins:
                 out = beam.seats[0]
                 kept += value - (beam.values[0] if out >= 0 else 0.0)
-                _replace_least(beam.values, beam.seats, size, value, k)
+                replace_least(beam.values, beam.seats, size, value, k)
             if out >= 0:
                 at = passed
                 while at and beam.passed[unsigned(at - 1)] > out:
@@ -228,17 +229,3 @@ def _offer(
             beam.plans[to, slot, i] = beam.plans[level, w, i]
         for seat in range(size):
             beam.plans[to, slot, beam.waiting[beam.seats[seat]]] = int(batches)
-
-
-@inlined
-def _replace_least(values: Array, seats: Array, size: int, value: float, seat: int) -> None:
-    """Replace the least entry of a min-heap. `values[size]` must be no less than `value`."""
-    at = 0
-    while 2 * at + 1 < size:
-        child = 2 * at + 1
-        child += values[unsigned(child + 1)] < values[unsigned(child)]
-        if values[unsigned(child)] >= value:
-            break
-        values[unsigned(at)], seats[unsigned(at)] = values[unsigned(child)], seats[unsigned(child)]
-        at = child
-    values[unsigned(at)], seats[unsigned(at)] = value, seat

@@ -2,7 +2,7 @@
 
 Some tries first break up a few batches and deal all jobs anew. Pairs leave free seats scattered
 over batches that are far apart, and batches that no longer earn their place. Neither goes by a
-small move.
+small move. Other tries first insert a new batch.
 """
 
 from functools import cache
@@ -14,6 +14,7 @@ import numpy as np
 from gpusa_kernels import moves
 from gpusa_kernels.cpu.addresses import address_of, caller
 from gpusa_kernels.cpu.cycles import MOST_PASSES, exchange, resequencing
+from gpusa_kernels.cpu.insertion import insert_batch
 from gpusa_kernels.cpu.jit import Array, allocating, compiled, mix, monotonic, signed
 from gpusa_kernels.cpu.pairs import repartition_rows, workspace
 from gpusa_kernels.cpu.scoring import energy, score_plan
@@ -33,6 +34,7 @@ class Tries(NamedTuple):
     seconds: float  # of pairs in each, given a deadline
     passes: int  # of cyclic exchanges in each
     ruined: float  # the share of them that begin with a ruin, and then have twice the pairs
+    inserted: float = 0.0  # the share that begin with a new batch, before any is chosen for a ruin
     opening: int = 0  # passes of exchanges alone, which replace the first plan's first try
 
 
@@ -44,6 +46,7 @@ def callees() -> tuple[int, ...]:
     sweep, space, plan = (0, 0.0, 0.0, 0.0, 0), workspace(1, 1), np.ones(1, np.int32)
     return (
         address_of(draft, jobs[0], terms[0], plan),
+        address_of(insert_batch, jobs[0], terms[0], 1.0, plan, 0, plan),
         resequencing(),
         address_of(compacts, jobs[0], terms[0]),
         address_of(refit, jobs[0], terms[0], 1.0, plan, True),
@@ -60,16 +63,16 @@ def rebuild_rows(
     terms: Array,
     weight: float,
     batch: Array,
-    tries: tuple[int, float, int, float, int],
+    tries: tuple[int, float, int, float, float, int],
     fields: tuple[int, float, float, float, int],
     kernels: tuple[int, ...],
 ) -> int:
     """Improve this lane's share of `batch` [P, C, N] in place. `tries` are `Tries`, each of which
     has the sweep's rounds and cools as it does. `kernels` are the `callees`."""
-    most_tries, seconds, passes, ruined, opening = tries
+    most_tries, seconds, passes, ruined, inserted, opening = tries
     rounds, deadline, begin, end, seed = fields
     rows, heat, scores = batch.shape[0] * batch.shape[1], np.empty((1, 1)), np.empty((1, 1, 2))
-    at_draft, at_resequence, at_compacts, at_refit, at_pairs, at_exchange = kernels
+    at_draft, at_insert, at_resequence, at_compacts, at_refit, at_pairs, at_exchange = kernels
     trial, heat[0, 0] = np.zeros(batch.shape[2], np.int32), 1.0
     for row in range(lane, rows, lanes):
         (p, c), began = divmod(row, batch.shape[1]), monotonic()
@@ -94,7 +97,11 @@ def rebuild_rows(
                 lowest = energy(met, total, weight)
                 continue
             start, longer = plan, 1
-            if mix(word) < ruined * 2**32:
+            if mix(~word) < inserted * 2**32:
+                _count(at_insert, (jobs[p], terms[p], weight, plan, word, trial))
+                _count(at_draft, (jobs[p], terms[p], trial))
+                start = trial
+            elif mix(word) < ruined * 2**32:
                 _ruin(plan[:count], word, trial)
                 _count(at_draft, (jobs[p], terms[p], trial))
                 _count(at_resequence, (jobs[p], terms[p], weight, trial, SOFT))

@@ -28,7 +28,7 @@ def test_both_searches_give_the_same_true_plans_twice(model, count, max_batch, i
     [
         (lambda count, seed, most: synthetic.queue(count, most, seed), 480, 64, 30_000),
         (oracle.random_queue, 768, 128, 400_000),
-        (oracle.random_queue, 96, 4, 60_000),
+        (oracle.random_queue, 96, 6, 60_000),
     ],
     ids=["small", "large", "few jobs"],
 )

@@ -15,7 +15,9 @@ def at_the_limit(count, max_batch, share, seed=0):
     return queue, LatencyModel((0, 1, 0, 1), (2 * each, 0, 2 * each, 0))
 
 
-@pytest.mark.parametrize("count, max_batch", [(40, 4), (300, 1), (300, 8), (512, 128), (9000, 2)])
+@pytest.mark.parametrize(
+    "count, max_batch", [(40, 4), (300, 1), (300, 8), (512, 128), (3000, 1024), (9000, 2)]
+)
 @pytest.mark.parametrize("weight", [1, 100])
 def test_run_times_just_within_the_limit_give_valid_plans(count, max_batch, weight):
     queue, model = at_the_limit(count, max_batch, 0.99)

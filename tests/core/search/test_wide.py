@@ -76,3 +76,18 @@ def test_auto_leaves_them_to_the_cpu(monkeypatch):
     monkeypatch.setattr(crossover, "ratios", lambda _: {4096: 1.1})
     chosen = [annealer.ready("auto", None, home, 4096, most, False) for most in (128, 129)]
     assert chosen == [gpu, backends.CPU]
+
+
+def test_a_queue_that_is_being_served_gains_by_keeping_its_free_seats(model, monkeypatch):
+    pool, warm = synthetic.queue(6144, 256, overload=3)._columns, Annealer(model, 256)
+    ids, waited_ms, rounds = np.arange(2048), np.zeros(2048), []
+    for _ in range(12):
+        queue = Queue(**pool.take(ids)._replace(waited_ms=waited_ms)._asdict(), ids=ids.copy())
+        rounds.append((queue, plan := warm.schedule(queue, steps=100_000)))
+        gone = np.concatenate(plan.batches()[:2])
+        waited_ms = waited_ms + float(plan.finish_ms[gone].max())
+        ids[gone], waited_ms[gone] = ids.max() + 1 + np.arange(len(gone)), 0
+    monkeypatch.setattr(cpu, "compacts", lambda *_: True)
+    filling = Annealer(model, 256)
+    ratios = [plan.g / filling.schedule(queue, steps=100_000).g for queue, plan in rounds]
+    assert np.mean(ratios) > 1.005
