@@ -26,8 +26,8 @@ BEAM_JOBS = 160  # beyond this, the time earns more in annealing
 # as its tables of jobs by sizes are this small.
 FEW_BATCHES, BEAM_TABLE = 8, 20_000
 BEAM_WIDTH, BEAM_SIZES = 16, 4  # the most partial plans a level; the fewest batch sizes tried
-# Uneven cuts serve a queue of fewer batches than this or a third of their seats, if they hold so
-# many; and the sizes tried.
+# Uneven cuts serve a queue of fewer batches than this (given time, than a third of their seats),
+# if they hold so many; and the sizes tried.
 UNEVEN_BATCHES, UNEVEN_BATCH, UNEVEN_SIZES = 24, 8, (6, 16)
 
 
@@ -97,10 +97,10 @@ def without_beam(sizes: Sizes, seconds: float, share: float) -> Starts:
 
 def uneven(sizes: Sizes, seconds: float) -> int:
     """The sizes of batch to try, or 0."""
-    most = max(UNEVEN_BATCHES, sizes.max_batch / 3) * sizes.max_batch
-    if sizes.max_batch < UNEVEN_BATCH or sizes.jobs >= most:
+    affordable = math.sqrt(UNEVEN_SHARE * seconds / (UNEVEN_SECONDS * max(sizes.all_jobs, 1)))
+    batches = max(UNEVEN_BATCHES, sizes.max_batch / 3 if affordable >= UNEVEN_SIZES[0] else 0)
+    if sizes.max_batch < UNEVEN_BATCH or sizes.jobs >= batches * sizes.max_batch:
         return 0
-    affordable = math.sqrt(UNEVEN_SHARE * seconds / (UNEVEN_SECONDS * sizes.all_jobs))
     return int(min(max(affordable, UNEVEN_SIZES[0]), UNEVEN_SIZES[1]))
 
 

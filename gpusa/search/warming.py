@@ -1,5 +1,6 @@
 """Compile or load the batched search's kernels, so that no budget pays for it."""
 
+import math
 from collections.abc import Callable
 from functools import cache
 
@@ -65,7 +66,7 @@ def parts(sizes: Sizes | None = None, seconds: float | None = None) -> list[Part
         _insertion: as_large,
         _rebuilding: as_large,
         _sequencing: as_large,
-        _uneven: bool(starts.uneven(sizes, 0.0)),
+        _uneven: bool(starts.uneven(sizes, math.inf)),
         _scores: as_small,
         _tables: True,
         _greedy: max_batch == 1 and jobs <= starts.GREEDY_JOBS,

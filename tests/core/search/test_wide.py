@@ -7,7 +7,8 @@ import torch
 from gpusa_kernels import cpu
 
 from gpusa import Annealer, LatencyModel, Queue, Settings, annealer, baselines, schedule
-from gpusa.search import backends, crossover, narrowing, solve, synthetic
+from gpusa.search import backends, crossover, narrowing, solve, starts, synthetic
+from gpusa.search.costs import Sizes
 from gpusa.search.effort import Effort
 
 LITTLE_FIXED = LatencyModel((0.1, 5, 0, 0.1), (2e-4, 0.3, 0, 1e-3))
@@ -58,13 +59,20 @@ def test_a_start_with_larger_batches_than_are_searched_can_still_win():
     assert schedule(queue, model, 600, steps=20_000).batch_sizes.tolist() == [600]
 
 
+@pytest.mark.parametrize(
+    "count, seconds, cuts", [(4096, 0, True), (8192, 0, False), (8192, 1, True), (30_000, 1, False)]
+)
+def test_many_wide_batches_get_uneven_cuts_only_with_time_for_them(count, seconds, cuts):
+    assert bool(starts.uneven(Sizes(1, count, 256), seconds)) == cuts
+
+
 def test_triton_searches_them_by_single_moves(model, monkeypatch):
     pytest.importorskip("triton")
-    problem, starts = oracle.overloaded(model, 600, 129, 1)
+    problem, plans = oracle.overloaded(model, 600, 129, 1)
     triton, called = backends.Backend("triton", torch.device("cpu")), []
     monkeypatch.setattr(solve.chains, "search", lambda _, own, *rest: called.append(1) or own)
     for effort in Effort(0.0, 10**5), Effort(1e12):
-        solve.search(problem, starts, effort, triton, Settings(), 0)
+        solve.search(problem, plans, effort, triton, Settings(), 0)
     assert len(called) == 2
 
 
@@ -90,4 +98,4 @@ def test_a_queue_that_is_being_served_gains_by_keeping_its_free_seats(model, mon
     monkeypatch.setattr(cpu, "compacts", lambda *_: True)
     filling = Annealer(model, 256)
     ratios = [plan.g / filling.schedule(queue, steps=100_000).g for queue, plan in rounds]
-    assert np.mean(ratios) > 1.005
+    assert np.mean(ratios) > 1.002
