@@ -140,8 +140,9 @@ def _founders(
     problem: Problem, starts: Array, warm: Array | None, seconds: float, device: Fit
 ) -> tuple[Array, pairs.Starts]:
     """(`starts` and those built here, the first generation)."""
-    horizons = min(builders.affordable_horizons(Sizes.of(problem), seconds / 2), HORIZONS)
-    starts, rounds = builders.Starts(horizons).add_to(starts, problem, 0.0), seconds * device.speed
+    wanted = builders.without_beam(Sizes.of(problem), seconds, 1 / 2)
+    horizons, rounds = min(wanted.horizons, HORIZONS), seconds * device.speed
+    starts = wanted._replace(horizons=horizons).add_to(starts, problem, 0.0)
     fills = pairs.FILLS[: min(int(rounds / pairs.FILLING_ROUNDS), device.chains - 1)]
     roomy = [pairs.with_room(problem, fill, horizons, 1) for fill in fills]
     plans = np.concatenate((cpu.rank(problem, starts, 1)[0], *roomy), 1)

@@ -148,7 +148,7 @@ def cool(
     """(where the chains end, their scores unless there was no time)."""
     seats, heat = chains
     ladder = Ladder(heat, shape.rungs, seed % 2**63) if shape.rungs > 1 else None
-    scores, shadow = None, () if backend.name == "triton" else (True,)
+    scores, shadow = None, () if backend.name == "triton" else (True,)  # which Triton lacks
     for sweep in effort.sweeps(shape.sweeps, 0.0, seed):
         if ladder and scores is not None:
             ladder.exchange(_energy(problem, scores) * scores[..., 0] / (HOT * sweep.begin * heat))
