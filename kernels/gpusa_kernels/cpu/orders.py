@@ -10,6 +10,7 @@ from gpusa_kernels.problem import COST_SLOPE, TINY
 COST, ARRIVAL, LATEST_START, DEADLINE, LIKELY_COST = range(5)  # what an order is sorted by
 ROW_MASK = (1 << 17) - 1  # holds the row of the longest queue
 LIKELY = 0.68  # of the square-root rule, since a search gains most in its smaller batches
+SAMPLED = 256  # about so many jobs tell it
 
 
 @compiled
@@ -22,14 +23,17 @@ def sort_keys(
     NumPy sorts values several times faster than it sorts indices, and this makes the sort stable.
     Keys that agree to ten digits count as tied.
     """
-    table, keys = np.empty((5, len(jobs))), LIKELY_COST
+    keys = LIKELY_COST
+    for most in max_batch:
+        keys = LIKELY_COST + 1 if likely < most else keys
+    table = np.empty((keys, len(jobs)))
     for i in range(len(jobs)):
         size = float(max_batch[min(i, len(max_batch) - 1)])
         table[COST, i], table[LATEST_START, i] = cost(jobs, i, size), latest(jobs, i, size)
         table[ARRIVAL, i], table[DEADLINE, i] = -waited[i], min(e2e[i], ttft[i]) - waited[i]
-        table[LIKELY_COST, i] = cost(jobs, i, min(likely, size))
-        keys = LIKELY_COST + 1 if likely < size else keys
-    words = np.empty((keys, len(jobs)), np.int64)
+        if keys > LIKELY_COST:
+            table[LIKELY_COST, i] = cost(jobs, i, min(likely, size))
+    words = np.empty(table.shape, np.int64)
     for k in range(len(words)):
         for i in range(len(jobs)):
             bits = np.float64(table[k, i]).view(np.int64)
@@ -43,7 +47,7 @@ def likely_size(jobs: Array, instances: int) -> float:
     """Of a batch, were there no limit. A larger one spreads its fixed cost, which all later jobs
     wait for, and slows each of its own jobs. The two balance at sqrt(jobs * fixed / slope)."""
     fixed = slope = 0.0
-    for i in range(len(jobs)):
+    for i in range(0, len(jobs), len(jobs) // SAMPLED | 1):  # odd, since kinds of job may alternate
         fixed += np.sqrt(max(jobs[i, FIXED], 0.0))
         slope += np.sqrt(max(jobs[i, COST_SLOPE], 0.0))
     return max(LIKELY * np.sqrt(len(jobs) / instances) * fixed / max(slope, TINY), 1.0)
