@@ -12,9 +12,13 @@ QUEUE = Path(__file__).parents[1] / "examples/queue.csv"
 GPUSA = "-m", "gpusa"
 
 
-def milliseconds(*arguments, tries=3):
+def milliseconds(*arguments, tries=3, status=0):
     command = [sys.executable, *arguments]
-    return min(timed(subprocess.run, command, capture_output=True)[1] for _ in range(tries))
+    runs = [timed(subprocess.run, command, capture_output=True, text=True) for _ in range(tries)]
+    for run, _ in runs:
+        if run.returncode != status:
+            sys.exit(f"{command} ended with status {run.returncode}:\n{run.stderr}")
+    return min(ms for _, ms in runs)
 
 
 def plans(count, torch_ms):
@@ -34,5 +38,5 @@ if __name__ == "__main__":
     plans(0, torch_ms)
     plans(100, torch_ms)
     plans(1024, torch_ms)
-    for name, argument in (("--help", "--help"), ("a usage error", "plan")):
-        print(f"{name}: {milliseconds(*GPUSA, argument) / torch_ms:.2f}")
+    for name, argument, status in (("--help", "--help", 0), ("a usage error", "plan", 2)):
+        print(f"{name}: {milliseconds(*GPUSA, argument, status=status) / torch_ms:.2f}")

@@ -47,8 +47,10 @@ def search(
     backend: Backend,
     settings: Settings,
     seed: int,
+    inserts: bool,
 ) -> Array:
-    """[P, N], never worse than any of `starts` [P, S, N], which include `warm`."""
+    """[P, N], never worse than any of `starts` [P, S, N], which include `warm`. Unless it
+    `inserts` batches, it needs one kernel fewer."""
     sizes = Sizes.of(problem)
     if effort.deadline and brief.least_moves(sizes):  # so few jobs get a search whatever the budget
         effort = Effort(max(effort.deadline, time.monotonic() + LEAST_SECONDS))
@@ -63,14 +65,14 @@ def search(
         return cpu.best(problem, starts)
     hurried = effort.deadline and sizes.jobs <= HURRIED_JOBS and effort.seconds() < COOLING_SECONDS
     if hurried and backend.name == "cpu" and not own_shape:
-        return rebuilding.in_one_call(problem, starts, effort.deadline, seed)
+        return rebuilding.in_one_call(problem, starts, effort.deadline, seed, inserts)
     cools = own_shape or not goes_on
     if cools and (share := _first_share(sizes, effort, backend)):
         first, effort = effort.split(share)
         starts = _cool(problem, starts, warm, first, backend, settings, seed)
     effort = rebuilding.less_a_graph(sizes, effort)
     if backend.name == "cpu" and pairs.rounds_in(sizes, effort) >= rebuilding.TRY_ROUNDS:
-        found = rebuilding.search(problem, starts, effort, settings, seed, bool(cools))
+        found = rebuilding.search(problem, starts, effort, settings, seed, bool(cools), inserts)
         return cpu.best(problem, found)
     return rebuilding.polished(problem, starts, effort)[:, 0]
 

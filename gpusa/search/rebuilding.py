@@ -36,7 +36,13 @@ def less_a_graph(sizes: Sizes, effort: Effort) -> Effort:
 
 
 def search(
-    problem: Problem, starts: Array, effort: Effort, settings: Settings, seed: int, cooled: bool
+    problem: Problem,
+    starts: Array,
+    effort: Effort,
+    settings: Settings,
+    seed: int,
+    cooled: bool,
+    inserts: bool = True,
 ) -> Array:
     """Candidates [P, a few, N], the best of which is no worse than any of `starts`."""
     sizes = Sizes.of(problem)
@@ -47,7 +53,7 @@ def search(
     room = MOST_BATCHES * sizes.max_batch // sizes.all_jobs
     count = max(min(settings.chains or count, count, room), 1)
     most = ENDLESS if effort.deadline else tries // sweeps
-    each = _tries(sizes, most, 0 if cooled else OPENING_PASSES)
+    each = _tries(sizes, most, 0 if cooled else OPENING_PASSES, inserts)
     effort = effort if effort.deadline else Effort(0.0, ROUNDS * sweeps)
     for sweep in effort.sweeps(sweeps, 0.0, ~seed):
         starts = cpu.rank(problem, starts, 1)[0].repeat(count, 1)
@@ -59,17 +65,19 @@ def search(
     return polished(problem, starts, Effort(0.0, int(left * sizes.jobs / cpu.JOBS_A_MOVE)))
 
 
-def in_one_call(problem: Problem, starts: Array, deadline: float, seed: int) -> Array:
+def in_one_call(
+    problem: Problem, starts: Array, deadline: float, seed: int, inserts: bool = True
+) -> Array:
     """[P, N]: the best of `starts`, after the tries that one thread has time for."""
     best = cpu.rank(problem, starts, 1)[0]
-    tries = _tries(Sizes.of(problem), ENDLESS, OPENING_PASSES)
+    tries = _tries(Sizes.of(problem), ENDLESS, OPENING_PASSES, inserts)
     cpu.rebuild(problem, best, tries, Sweep(0, deadline, HEAT, 0.0, seed % 2**31))
     return best[:, 0]
 
 
-def _tries(sizes: Sizes, most: int, opening: int) -> cpu.Tries:
+def _tries(sizes: Sizes, most: int, opening: int, inserts: bool) -> cpu.Tries:
     seconds = ROUNDS * sizes.jobs / (cpu.JOBS_A_MOVE * CPU_MOVES_A_SECOND)
-    inserted = INSERTED if sizes.max_batch <= INSERTED_SEATS else 0.0
+    inserted = INSERTED if inserts and sizes.max_batch <= INSERTED_SEATS else 0.0
     return cpu.Tries(most, seconds, PASSES, RUINED, inserted, opening)
 
 

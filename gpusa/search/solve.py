@@ -39,7 +39,7 @@ def search(
 
     `warm` [P, a few, N] are the first of them, made from the last round's plan. `problem` is on the
     CPU. The final choice is made there in float64, whatever the backend. Without `both`, a queue
-    gets only the search for its size, and so needs fewer kernels.
+    gets only the search for its size, with no insertions, and so needs fewer kernels.
     """
     sizes = Sizes.of(problem)
     if sizes.jobs < 2 or not (effort.seconds() or _is_short(sizes, effort, backend, settings)):
@@ -58,9 +58,9 @@ def search(
         found = _search_small(problem, starts, warm, first, backend, settings, seed)[:, None]
         found = rebuilding.search(problem, found, effort, settings, seed, cooled=False)
         return cpu.best(problem, found)
-    is_large = large.serves(sizes) and backend.has_pairs(sizes.max_batch)
-    own = large.search if is_large else _search_small
-    return own(problem, starts, warm, effort, backend, settings, seed)
+    if large.serves(sizes) and backend.has_pairs(sizes.max_batch):
+        return large.search(problem, starts, warm, effort, backend, settings, seed, inserts=both)
+    return _search_small(problem, starts, warm, effort, backend, settings, seed)
 
 
 def _is_worth_both(sizes: Sizes, effort: Effort, backend: Backend, warm: bool) -> bool:

@@ -11,7 +11,7 @@ from gpusa_kernels import problem as col
 from gpusa_kernels.cpu.cycles import exchange, resequencing
 from gpusa_kernels.cpu.insertion import insert_batch
 from gpusa_kernels.cpu.seats import from_seats, to_seats
-from gpusa_kernels.cpu.warm import compacts, draft, refit
+from gpusa_kernels.cpu.warm import draft, refit
 from gpusa_kernels.problem import Problem, Sweep
 
 from gpusa.checks import Array
@@ -41,7 +41,8 @@ def run(chosen: list[Part], backend: Backend) -> None:
     if _rebuilding in chosen:  # not in the parts, which may be compiled beside the callees' own
         resequencing()
         if backend.name == "cpu":
-            cpu.callees()
+            for inserting in {False, _insertion in chosen}:
+                cpu.callees(inserting)
 
 
 def parts(sizes: Sizes | None = None, seconds: float | None = None) -> list[Part]:
@@ -63,7 +64,7 @@ def parts(sizes: Sizes | None = None, seconds: float | None = None) -> list[Part
         _beam: as_small and starts.suit_a_beam(sizes),
         _cuts: windows,
         _horizons: True,
-        _insertion: as_large,
+        _insertion: as_large and seconds is None,
         _rebuilding: as_large,
         _sequencing: as_large,
         _uneven: bool(starts.uneven(sizes, math.inf)),
@@ -142,7 +143,7 @@ def _mending(_: Backend) -> None:
     problem, plans = _tiny()
     jobs, terms = problem.jobs.numpy()[0], problem.terms.numpy()[0]
     draft(jobs, terms, plans[0, 0])
-    refit(jobs, terms, 1.0, plans[0, 0], compacts(jobs, terms))
+    refit(jobs, terms, 1.0, plans[0, 0], cpu.compacts(problem))
 
 
 def _insertion(_: Backend) -> None:

@@ -20,6 +20,7 @@ from gpusa_kernels.cpu.greedy import RECIPES as GREEDY
 from gpusa_kernels.cpu.greedy import greedy_rows
 from gpusa_kernels.cpu.horizons import RECIPES, horizon_rows, recipes_for
 from gpusa_kernels.cpu.jit import Array
+from gpusa_kernels.cpu.orders import likely_size
 from gpusa_kernels.cpu.pairs import repartition_rows, workspace
 from gpusa_kernels.cpu.rebuilding import Tries, callees, rebuild_rows
 from gpusa_kernels.cpu.rollouts import play_all
@@ -28,9 +29,9 @@ from gpusa_kernels.cpu.seats import from_seats, to_seats
 from gpusa_kernels.cpu.sequencing import EXACT, SOFT, resequence
 from gpusa_kernels.cpu.stepping import anneal_rows
 from gpusa_kernels.cpu.threads import CORES, spread
-from gpusa_kernels.cpu.warm import compacts, draft, refit
+from gpusa_kernels.cpu.warm import draft, refit
 from gpusa_kernels.engine import RESULTS, Candidates, Futures
-from gpusa_kernels.problem import COUNT, MAX_BATCH, Problem, Sweep
+from gpusa_kernels.problem import COUNT, JOB_COLUMNS, MAX_BATCH, Problem, Sweep
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -43,6 +44,7 @@ LANE_SECONDS, LANE_STEPS, LANE_JOBS, LANE_GREEDY, LANE_BEAMS = 4e-4, 10_000, 50_
 LANE_HORIZONS, LANE_REFITS = 8000, 1000
 CREW_JOBS = 1024  # for each thread that shares a plan
 JOBS_A_MOVE = 3  # a round of `repartition` takes as long as one move of `anneal` for so many jobs
+COMPACT_BATCHES = 12  # with fewer, each is too much of a plan's shape to be given up
 
 
 def missing_on_disk(kernel: Any) -> bool:
@@ -102,9 +104,9 @@ def largest_crew(jobs: int) -> int:
 
 def rebuild(problem: Problem, batch: Array, tries: Tries, sweep: Sweep) -> None:
     """Improve the plans `batch` [P, C, N] in place, by iterated local search."""
-    arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, batch
+    arrays = problem.jobs.numpy(), problem.terms.numpy(), problem.weight, batch, compacts(problem)
     lanes = _lanes(sweep, batch[..., 0].size, tries.most * batch.shape[2] // JOBS_A_MOVE)
-    kernels = callees() if tries.most else (0,) * 7
+    kernels = callees(tries.inserted > 0) if tries.most else (0,) * 6
     spread(rebuild_rows, lanes, *arrays, tuple(tries), tuple(sweep), kernels)
 
 
@@ -131,6 +133,13 @@ def carry_batches(problem: Problem, batch: Array) -> None:
             resequence(jobs, terms, problem.weight, plan, EXACT)
 
 
+def compacts(problem: Problem) -> bool:
+    """Whether free seats are waste, as they are among many full batches."""
+    jobs, most = problem.jobs.numpy(), max(problem.terms.numpy()[:, MAX_BATCH].tolist())
+    many = jobs.shape[1] >= COMPACT_BATCHES * most
+    return many and likely_size(jobs.reshape(-1, JOB_COLUMNS), len(jobs)) >= most
+
+
 def mend(problem: Problem, previous: Array, passes: int) -> Array:
     """Plans [1 + passes, N] for one problem, from each job's batch in an old plan, or -1 for an
     arrival. The first only adds batches, and each pass carries batches and deals the jobs anew."""
@@ -141,20 +150,21 @@ def mend(problem: Problem, previous: Array, passes: int) -> Array:
     for k in range(1, 1 + passes):
         plans[k] = plans[k - 1]
         resequence(*arrays, problem.weight, plans[k], SOFT)
-        plans[k] = refit(*arrays, problem.weight, plans[k], compacts(*arrays))
+        plans[k] = refit(*arrays, problem.weight, plans[k], compacts(problem))
     return plans
 
 
 def refitted(problem: Problem, batch: Array) -> Array:
     """[P, 1, N]: the plans `batch` [P, N] after a pass of `mend`."""
     jobs, terms, plans = problem.jobs.numpy(), problem.terms.numpy(), batch.copy()
+    compact = compacts(problem)
 
     def run(lane: int, lanes: int) -> int:
         for p in range(lane, len(plans), lanes):
             if terms[p, COUNT]:
                 given = jobs[p], terms[p], problem.weight, plans[p]
                 resequence(*given, SOFT)
-                plans[p] = refit(*given, compacts(jobs[p], terms[p]))
+                plans[p] = refit(*given, compact)
         return 0
 
     spread(run, min(len(plans), plans.size // LANE_REFITS))

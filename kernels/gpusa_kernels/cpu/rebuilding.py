@@ -20,13 +20,12 @@ from gpusa_kernels.cpu.pairs import repartition_rows, workspace
 from gpusa_kernels.cpu.scoring import energy, score_plan
 from gpusa_kernels.cpu.seats import from_seats, to_seats
 from gpusa_kernels.cpu.sequencing import SOFT
-from gpusa_kernels.cpu.warm import compacts, draft, refit
+from gpusa_kernels.cpu.warm import draft, refit
 from gpusa_kernels.problem import COUNT, JOB_COLUMNS, MAX_BATCH, TERM_COLUMNS
 
 MOST_RUINED = 3  # batches, in one try
 
-# By what a kernel returns.
-_count, _truth, _plan = map(caller, (numba.int64, numba.boolean, numba.int32[::1]))
+_count, _plan = caller(numba.int64), caller(numba.int32[::1])  # by what a kernel returns
 
 
 class Tries(NamedTuple):
@@ -39,16 +38,15 @@ class Tries(NamedTuple):
 
 
 @cache
-def callees() -> tuple[int, ...]:
+def callees(inserting: bool) -> tuple[int, ...]:
     """The addresses of the kernels that `rebuild_rows` calls."""
     jobs, terms = np.ones((1, 1, JOB_COLUMNS)), np.ones((1, TERM_COLUMNS))
     chains = np.ones((1, 1, 1, 1), np.int32), np.ones((1, 1, 2)), np.ones((1, 1))
     sweep, space, plan = (0, 0.0, 0.0, 0.0, 0), workspace(1, 1), np.ones(1, np.int32)
     return (
         address_of(draft, jobs[0], terms[0], plan),
-        address_of(insert_batch, jobs[0], terms[0], 1.0, plan, 0, plan),
+        address_of(insert_batch, jobs[0], terms[0], 1.0, plan, 0, plan) if inserting else 0,
         resequencing(),
-        address_of(compacts, jobs[0], terms[0]),
         address_of(refit, jobs[0], terms[0], 1.0, plan, True),
         address_of(repartition_rows, 0, 1, jobs, terms, 1.0, True, *chains, sweep, space),
         address_of(exchange, jobs[0], terms[0], 1.0, plan, 0, 0.0, 0),
@@ -63,16 +61,18 @@ def rebuild_rows(
     terms: Array,
     weight: float,
     batch: Array,
+    compact: bool,
     tries: tuple[int, float, int, float, float, int],
     fields: tuple[int, float, float, float, int],
     kernels: tuple[int, ...],
 ) -> int:
     """Improve this lane's share of `batch` [P, C, N] in place. `tries` are `Tries`, each of which
-    has the sweep's rounds and cools as it does. `kernels` are the `callees`."""
+    has the sweep's rounds and cools as it does. `kernels` are the `callees`, and `compact` goes to
+    `refit`."""
     most_tries, seconds, passes, ruined, inserted, opening = tries
     rounds, deadline, begin, end, seed = fields
     rows, heat, scores = batch.shape[0] * batch.shape[1], np.empty((1, 1)), np.empty((1, 1, 2))
-    at_draft, at_insert, at_resequence, at_compacts, at_refit, at_pairs, at_exchange = kernels
+    at_draft, at_insert, at_resequence, at_refit, at_pairs, at_exchange = kernels
     trial, heat[0, 0] = np.zeros(batch.shape[2], np.int32), 1.0
     for row in range(lane, rows, lanes):
         (p, c), began = divmod(row, batch.shape[1]), monotonic()
@@ -105,7 +105,6 @@ def rebuild_rows(
                 _ruin(plan[:count], word, trial)
                 _count(at_draft, (jobs[p], terms[p], trial))
                 _count(at_resequence, (jobs[p], terms[p], weight, trial, SOFT))
-                compact = _truth(at_compacts, (jobs[p], terms[p]))
                 start, longer = _plan(at_refit, (jobs[p], terms[p], weight, trial, compact)), 2
             own_jobs, own_terms = jobs[p : p + 1], terms[p : p + 1]
             seats = to_seats(start[None, None], own_terms, most + 1)

@@ -4,7 +4,6 @@ import numpy as np
 
 from gpusa_kernels.cpu.dealing import deal
 from gpusa_kernels.cpu.jit import Array, allocating, compiled, unsigned
-from gpusa_kernels.cpu.orders import likely_size
 from gpusa_kernels.cpu.scoring import batch_sizes, cost, on_time, score_plan
 from gpusa_kernels.problem import COST, COUNT, MAX_BATCH, MAX_SIZE
 
@@ -12,14 +11,6 @@ KEEP = 2  # small batches are hard to make, so a TPOT that one saves counts as s
 # Of the arrivals' own batches. Free seats leave with the batches that are served, and a search
 # seldom makes more, so a plan would run out of the small batches that tight TPOTs need.
 FILL = 0.4
-FEW_BATCHES = 12  # with fewer, each is too much of the plan's shape to be given up
-
-
-@compiled
-def compacts(jobs: Array, terms: Array) -> bool:
-    """Whether free seats are waste in this problem, as they are among many full batches."""
-    count, most = int(terms[COUNT]), terms[MAX_BATCH]
-    return count >= FEW_BATCHES * most and likely_size(jobs[:count], 1) >= most
 
 
 @compiled

@@ -96,4 +96,13 @@ def test_a_server_compiles_everything_and_one_small_queue_does_not(called):
 def test_warming_leaves_no_address_to_be_found_within_a_budget():
     cpu.callees.cache_clear()
     warming.run(warming.parts(Sizes(1, 1024, 16)), backends.CPU)
-    assert cpu.callees.cache_info().currsize == 1
+    assert cpu.callees.cache_info().currsize == 2
+
+
+def test_a_command_with_a_budget_inserts_no_batches(model, monkeypatch):
+    annealer, queue, asked = gpusa.Annealer(model, 8), synthetic.queue(1024, 8), set()
+    annealer.schedule(queue, steps=1)
+    callees = cpu.callees
+    monkeypatch.setattr(cpu, "callees", lambda wanted: asked.add(wanted) or callees(wanted))
+    annealer._search(queue, 8, backends.CPU, 0.3, 0, both=False)
+    assert asked == {False} and warming._insertion not in warming.parts(Sizes(1, 1024, 8), 0.3)
