@@ -6,8 +6,8 @@ a thousand seats each would take gigabytes, and longer to set up than any budget
 
 import numpy as np
 import torch
-from gpusa_kernels.cpu.orders import likely_size
-from gpusa_kernels.problem import COUNT, JOB_COLUMNS, MAX_BATCH, Problem
+from gpusa_kernels import cpu
+from gpusa_kernels.problem import COUNT, MAX_BATCH, Problem
 
 from gpusa.checks import Array
 from gpusa.search.costs import Sizes
@@ -18,8 +18,7 @@ LEAST, TIMES = 128, 16  # the limit is at least this, and so many times the like
 def limit(problem: Problem, sizes: Sizes) -> int:
     if sizes.max_batch <= LEAST:
         return sizes.max_batch
-    likely = likely_size(problem.jobs.numpy().reshape(-1, JOB_COLUMNS), sizes.problems)
-    return int(min(max(TIMES * likely, LEAST), sizes.max_batch))
+    return int(min(max(TIMES * cpu.likely_size_in(problem), LEAST), sizes.max_batch))
 
 
 def narrow(

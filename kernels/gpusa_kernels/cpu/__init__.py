@@ -133,11 +133,16 @@ def carry_batches(problem: Problem, batch: Array) -> None:
             resequence(jobs, terms, problem.weight, plan, EXACT)
 
 
+def likely_size_in(problem: Problem) -> float:
+    """Of a batch, over all its problems."""
+    jobs = problem.jobs.numpy()
+    return likely_size(jobs.reshape(-1, JOB_COLUMNS), len(jobs))
+
+
 def compacts(problem: Problem) -> bool:
     """Whether free seats are waste, as they are among many full batches."""
-    jobs, most = problem.jobs.numpy(), max(problem.terms.numpy()[:, MAX_BATCH].tolist())
-    many = jobs.shape[1] >= COMPACT_BATCHES * most
-    return many and likely_size(jobs.reshape(-1, JOB_COLUMNS), len(jobs)) >= most
+    most = max(problem.terms.numpy()[:, MAX_BATCH].tolist())
+    return problem.jobs.shape[1] >= COMPACT_BATCHES * most and likely_size_in(problem) >= most
 
 
 def mend(problem: Problem, previous: Array, passes: int) -> Array:
@@ -147,10 +152,11 @@ def mend(problem: Problem, previous: Array, passes: int) -> Array:
     plans = np.empty((1 + passes, len(previous)), np.int32)
     plans[0] = previous
     draft(*arrays, plans[0])
+    compact = compacts(problem)
     for k in range(1, 1 + passes):
         plans[k] = plans[k - 1]
         resequence(*arrays, problem.weight, plans[k], SOFT)
-        plans[k] = refit(*arrays, problem.weight, plans[k], compacts(problem))
+        plans[k] = refit(*arrays, problem.weight, plans[k], compact)
     return plans
 
 
