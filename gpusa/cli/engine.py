@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Sequence
 
-from gpusa_kernels.cpu.simulator.rivals import POLICIES
+from gpusa_kernels.engine.rivals import POLICIES
 
 from gpusa import latency
 from gpusa.cli import kernels, shared

@@ -11,7 +11,7 @@ POLICIES = "fcfs", "sjf", "edf", "qoserve", "scorpio", "classic", "anneal"
 TIME_UNITS = "s", "ms", "us", "ns"
 LOG_COLUMNS = "time", "input", "output", "first", "last", "ttft", "e2e"
 DEFAULT_PRESET = "qwen2.5-7b-2xv100"
-DEFAULT_BUDGET_MS, DEFAULT_STEPS, QOSERVE_ALPHA_MS = 50.0, 2000, 8.0
+DEFAULT_BUDGET_MS, BATCHED_STEPS, QOSERVE_ALPHA_MS = 50.0, 10_000, 8.0
 CPU_CHAINS, GPU_CHAINS = "1,2,4,8,16,32", "4,16,64,256,1024"  # that `tune` tries
 
 
@@ -30,14 +30,12 @@ def add_output(parser: argparse.ArgumentParser, plot: str = "") -> None:
         parser.add_argument("--plot", metavar="FILE", help=f"draw {plot} (.png, .svg or .pdf)")
 
 
-def add_backend(parser: argparse.ArgumentParser, flag: str = "--backend") -> None:
-    parser.add_argument(flag, dest="backend", choices=BACKENDS, default="auto")
+def add_backend(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--backend", choices=BACKENDS, default="auto")
     parser.add_argument("--device", help="such as cuda or cuda:1 (default: cpu)")
 
 
-def add_search(
-    parser: argparse.ArgumentParser, default_effort: str, backend_flag: str = "--backend"
-) -> None:
+def add_search(parser: argparse.ArgumentParser, default_effort: str) -> None:
     effort = parser.add_mutually_exclusive_group()
     effort.add_argument("--budget-ms", type=float, metavar="T", help="time for each plan")
     effort.add_argument(
@@ -48,6 +46,10 @@ def add_search(
     )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--settings", metavar="FILE", help="saved by `gpusa tune`")
+    add_backend(parser)
+
+
+def add_weight(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--attainment-weight",
         type=float,
@@ -55,18 +57,16 @@ def add_search(
         metavar="W",
         help="maximise met ** W / summed latency (default: 1, which is G)",
     )
-    add_backend(parser, backend_flag)
 
 
-def add_online(
-    parser: argparse.ArgumentParser, default_effort: str, backend_flag: str = "--backend"
-) -> None:
-    parser.add_argument("--config", metavar="JSON|FILE", help="settings as in docs/online.md")
-    parser.add_argument("--max-wait-ms", type=float, metavar="T", help="until a request is overdue")
-    parser.add_argument("--max-pause-ms", type=float, metavar="T", help="between a stream's tokens")
+def add_online(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--config", metavar="JSON|FILE", help="settings as in docs/online.md")
+    add("--max-wait-ms", type=float, metavar="T", help="for a token, beyond 3 times FCFS's longest")
+    add("--max-pause-ms", type=float, metavar="T", help="between a running request's tokens")
     add_model(parser)
-    add_search(parser, default_effort, backend_flag)
-    parser.set_defaults(model=None, seed=None, attainment_weight=None, backend=None)
+    add_weight(parser)
+    parser.set_defaults(model=None, attainment_weight=None)
 
 
 def add_traffic(parser: argparse.ArgumentParser) -> None:
@@ -110,7 +110,7 @@ def add_engine(parser: argparse.ArgumentParser, policies: str) -> None:
     add("--max-num-batched-tokens", type=int, default=2048, metavar="N", help="in one step")
     add("--kv-tokens", type=int, metavar="N", help="of each instance (default: the preset's)")
     add("--instances", type=int, default=1, metavar="K")
-    add("--assign", choices=ONLINE_RULES, help="default: work for anneal, else round-robin")
+    add("--assign", choices=ONLINE_RULES, default="work", help="for every policy (default: work)")
     add(
         "--length-error",
         type=float,
@@ -122,7 +122,9 @@ def add_engine(parser: argparse.ArgumentParser, policies: str) -> None:
     add("--admit-only", action="store_true", help="anneal may only admit, as in the gateway")
     add("--no-prefix-cache", action="store_true", help="leave a trace's hash_ids aside")
     add("--true-model", metavar="NAME|FILE", help="the engine's real latency, if not --model")
-    add_online(parser, f"{DEFAULT_STEPS} steps")
+    add_online(parser)
+    add_search(parser, f"{BATCHED_STEPS} steps, under --engine batched")
+    parser.set_defaults(seed=None, backend=None)
 
 
 def add_server(parser: argparse.ArgumentParser) -> None:
@@ -142,6 +144,7 @@ def _plan(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--kv-tokens", type=int, metavar="N", help="that each instance holds")
     add_model(parser)
+    add_weight(parser)
     add_search(parser, "50 ms")
     add_output(parser, "the timeline of met and missed requests")
 

@@ -77,8 +77,9 @@ def crossings(path: str, curves: Mapping[str, "Curve"], target: float) -> None:
     with panels(path, 1) as (axis,):
         for name, curve in curves.items():
             label = f"{name}: {'' if curve.bounded else 'over '}{curve.goodput:.3g}/s"
-            points = zip(*sorted(curve.points.items()), strict=True)
-            colour = axis.plot(*points, marker=".", label=label)[0].get_color()
+            rates = sorted(curve.points)
+            shares = [curve.points[rate].attainment for rate in rates]
+            colour = axis.plot(rates, shares, marker=".", label=label)[0].get_color()
             if curve.goodput and curve.bounded:
                 axis.vlines(curve.goodput, 0, target, colour, linestyles=":")
                 axis.plot(curve.goodput, target, "o", color=colour, fillstyle="none", markersize=9)

@@ -22,7 +22,6 @@ COUNT, MAX_BATCH, SECONDS = 256, 8, 0.2
 # (requests, max_batch, chains)
 MOVES = (64, 8, 16), (64, 8, 1024), (1024, 16, 16), (1024, 16, 256)
 PAIRS = (1024, 16, 2), (1024, 16, 128), (4096, 32, 2), (4096, 32, 128)
-ROLLOUTS, ROLLOUT_REQUESTS = (16, 256, 1024), 192
 
 
 def run(options: argparse.Namespace) -> int:
@@ -62,7 +61,6 @@ def _timings(compared: list[Backend]) -> Iterator[dict[str, Any]]:
     cases = {
         **{f"moves/s, {n:,} requests, {c} chains": partial(_moves, n, b, c) for n, b, c in MOVES},
         **{f"pairs/s, {n:,} requests, {c} chains": partial(_pairs, n, b, c) for n, b, c in PAIRS},
-        **{f"rollouts/s, {n:,} at once": partial(_rollouts, n) for n in ROLLOUTS},
     }
     for name, measure in cases.items():
         say(f"timing {name}")
@@ -99,7 +97,6 @@ def _check(name: str, device: str) -> dict[str, Any]:
             verify.disagreement(backend, *((1, 10) if emulated else ()))
             or verify.pair_disagreement(backend, *((1, 1) if emulated else ()))
             or verify.exchange_disagreement(backend, *((1, 1) if emulated else ()))
-            or verify.rollout_disagreement(backend, *((1, 1) if emulated else ()))
             or "ok"
         )
     chains = 1 if emulated else 64 if device == "cpu" else 2048
@@ -141,11 +138,6 @@ def _steps(kernel: Any, problem: Problem, plans: Tensor, heat: float, backend: B
         return plans.shape[1] * steps
 
     return _rate(sweep)
-
-
-def _rollouts(count: int, backend: Backend) -> float:
-    problem = verify.sample_rollouts(ROLLOUT_REQUESTS, count // 4, 4)
-    return _rate(lambda: backend.rollout(*problem)[..., 0].numel())
 
 
 def _rate(work: Callable[[], int]) -> float:

@@ -109,15 +109,17 @@ def number(flag: str, text: str) -> float:
 
 
 def print_report(reports: Mapping[str, Mapping[str, Any]]) -> None:
-    first = next(iter(reports.values()))
-    classes, planned = list(first["class_attainment"]), "median_planning_ms" in first
-    header = ["policy", "G (1/s)", "attainment", *classes, "mean e2e (s)", "p99 (s)", "finished"]
+    classes = list(next(iter(reports.values()))["class_attainment"])
+    planned = any(report.get("plans") for report in reports.values())
+    times = {"mean_e2e_ms": "mean e2e (s)", "p99_e2e_ms": "p99 (s)"}
+    times["longest_wait_ms"] = "longest wait (s)"
+    header = ["policy", "G (1/s)", "attainment", *classes, *times.values(), "finished"]
     rows = [
         [
             name,
             f"{report['g']:.4g}",
             *(f"{x:.1%}" for x in (report["attainment"], *report["class_attainment"].values())),
-            *(f"{report[key] / 1000:.2f}" for key in ("mean_e2e_ms", "p99_e2e_ms")),
+            *(f"{report[key] / 1000:.2f}" for key in times),
             f"{report['finished']}/{report['requests']}",
             *([f"{report['median_planning_ms']:.2f}"] if planned else []),
         ]

@@ -1,7 +1,7 @@
 """What a continuous-batching engine runs in its next step, free of any engine's types.
 
-An engine reports events to a `Dispatcher`, and asks it for each step's `Decision`. A compiled rule
-makes that from the plan in force, and `Annealing` makes the plans, on any thread.
+An engine reports events to a `Dispatcher`, and asks it for each step's `Decision`. The compiled
+step rule of `gpusa_kernels.engine` makes that.
 
 These names are the face that the simulator, the vLLM hook and the gateway use. Users have
 `gpusa.Planner`, so there is no `__all__`.
@@ -9,11 +9,9 @@ These names are the face that the simulator, the vLLM hook and the gateway use. 
 
 from gpusa.checks import MAX_TOKENS as MAX_TOKENS
 from gpusa.online import assignment as assignment
-from gpusa.online import placement as placement
-from gpusa.online.annealing import DEFAULT_STEPS as DEFAULT_STEPS
-from gpusa.online.annealing import Annealing as Annealing
 from gpusa.online.assignment import Load as Load
 from gpusa.online.assignment import Router as Router
+from gpusa.online.dispatcher import Capacity as Capacity
 from gpusa.online.dispatcher import Decision as Decision
 from gpusa.online.dispatcher import Dispatcher as Dispatcher
 from gpusa.online.lengths import Lengths as Lengths
@@ -25,10 +23,6 @@ from gpusa.online.metrics import published_model as published_model
 from gpusa.online.options import Options as Options
 from gpusa.online.sequence import SeqState as SeqState
 from gpusa.online.sequence import Slo as Slo
-from gpusa.online.snapshot import Capacity as Capacity
-from gpusa.online.snapshot import Plan as Plan
-from gpusa.online.snapshot import Policy as Policy
-from gpusa.online.snapshot import Snapshot as Snapshot
 from gpusa.online.terms import SLO_FIELDS as SLO_FIELDS
 from gpusa.online.terms import WAITED_HEADER as WAITED_HEADER
 from gpusa.online.terms import Terms as Terms

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 from gpusa_kernels.cpu.fleets import most_memory
-from gpusa_kernels.cpu.online.census import Census, census
-from gpusa_kernels.cpu.online.timing import TERMS
-from gpusa_kernels.engine import Engine
+from gpusa_kernels.engine.census import Census, census
+from gpusa_kernels.engine.costs import TERMS, Engine, features
 
 from gpusa.instance import MAX_INSTANCES as MAX_INSTANCES
 from gpusa.latency import LatencyModel
@@ -93,7 +92,7 @@ def load(
     left = seq.input_len - seq.prefilled
     per_token = engine.per_token + engine.per_mean_chunk
     own = (per_token + engine.attention * (seq.input_len - left / 2)) * left + engine.per_chunk
-    here = Census(*census(dispatcher.books.batch, engine, float(own), float(now_ms)))
+    here = Census(*census(dispatcher.table, engine, float(own), float(now_ms)))
     count, inputs, outputs, paced = here.requests + 1, here.inputs, here.outputs, here.paced
 
     # A learned model may split a step's fixed cost anyhow between these two terms.
@@ -130,7 +129,7 @@ def pooled(models: Sequence[LatencyModel | None]) -> list[LatencyModel | None]:
     than their loads do, and would be told apart by chance."""
     known = [model for model in models if model]
     table = np.array([coefficients(model) for model in known]).reshape(-1, TERMS)
-    times = table @ np.array([step.features() for step in PROBES]).T
+    times = table @ np.array([features(step) for step in PROBES]).T
     alike = ((times[:, None] <= ALIKE * times) & (times <= ALIKE * times[:, None])).all(2)
     means = iter((alike @ table / alike.sum(1, keepdims=True)).tolist())
     rows = (model and next(means) for model in models)

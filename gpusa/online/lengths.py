@@ -7,7 +7,7 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-from gpusa_kernels.cpu.online.lengths import BANDS, POINTS, by_band
+from gpusa_kernels.engine.lengths import BANDS, POINTS, by_band
 
 from gpusa import checks
 from gpusa.checks import Array
@@ -15,8 +15,7 @@ from gpusa.online.options import LengthNormal, LengthRange, Options, TaskClass
 from gpusa.online.sequence import DEFAULT_CLASS, SeqState
 
 MEMORY = 512  # finished requests that a class remembers
-# Finished requests, for an engine so idle that it makes no plans. At first, each counts.
-REFRESH_EVERY = 32
+REFRESH_EVERY = 32  # finished requests; at first, each one counts
 MAX_LEARNED = 32  # classes that clients may name beyond the configured ones
 OTHER_CLASS = "other"
 

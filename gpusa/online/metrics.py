@@ -8,13 +8,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from gpusa_kernels.engine import Engine
+from gpusa_kernels.engine.costs import TERMS, Engine
 
 from gpusa.latency import LatencyModel
 from gpusa.online.sequence import DEFAULT_CLASS, SeqState
-from gpusa.online.timing import TERMS, coefficients, for_steps
+from gpusa.online.timing import coefficients, for_steps
 
-_SECONDS = 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 1
+_SECONDS = 0.00005, 0.0001, 0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 1
 OUTCOMES = "met", "missed", "aborted", "shed"  # from best to worst
 QUIET_SECONDS = 1.0  # with no part here for this long, a request of several parts is over
 MODEL_TERMS = Engine._fields[:TERMS]
@@ -39,7 +39,7 @@ class Metrics:
         self._tally: Tally[tuple[str, str]] = Tally()
         self._groups: dict[str, _Group] = {}
         self._lock = threading.Lock()
-        self._plans, self._planning_s, self._failures = 0, 0.0, 0
+        self._decisions, self._deciding_s, self._failures = 0, 0.0, 0
 
         def series(kind: type, name: str, text: str, *labels: str, **more: object) -> Any:
             return kind(f"gpusa_{name}", text, ["engine", *labels], registry=self.registry, **more)
@@ -50,11 +50,13 @@ class Metrics:
             Counter, "malformed_slos", "Requests with an unusable SLO."
         ).labels(engine)
         self._planning = series(
-            Histogram, "planning_seconds", "Time a plan.", buckets=_SECONDS
+            Histogram, "planning_seconds", "The time to decide a step.", buckets=_SECONDS
         ).labels(engine)
-        self._limit = series(Gauge, "limit", "The concurrency limit last planned.").labels(engine)
+        self._limit = series(Gauge, "limit", "Requests that the last decision let run.").labels(
+            engine
+        )
         self._model = series(Gauge, "latency_model", "A learned coefficient, in ms.", "term")
-        for cause in ("error", "timeout"):
+        for cause in ("hook", "predictor"):
             self._fallbacks.labels(engine, cause)
 
     def left(self, seq: SeqState, outcome: str) -> None:
@@ -81,10 +83,10 @@ class Metrics:
         for group in groups:
             self._count(group.task_class, group.outcome)
 
-    def planned(self, seconds: float, limit: int) -> None:
+    def decided(self, seconds: float, limit: int) -> None:
         self._planning.observe(seconds)
         self._limit.set(limit)
-        self._plans, self._planning_s = self._plans + 1, self._planning_s + seconds
+        self._decisions, self._deciding_s = self._decisions + 1, self._deciding_s + seconds
 
     def learned(self, model: LatencyModel) -> None:
         for term, ms in zip(MODEL_TERMS, coefficients(model), strict=True):
@@ -106,10 +108,10 @@ class Metrics:
             met, missed, aborted, shed = (tally.get((name, outcome), 0) for outcome in OUTCOMES)
             refused = f", {shed} shed" if shed else ""
             parts.append(f"{name} {met}/{met + missed} ({aborted} aborted{refused})")
-        each = 1000 * self._planning_s / max(self._plans, 1)
+        each = 1000 * self._deciding_s / max(self._decisions, 1)
         return (
             f"gpusa: SLOs met: {', '.join(parts) or 'none finished'}; "
-            f"{self._plans} plans, {each:.2f} ms each; {self._failures} fallbacks"
+            f"{self._decisions} decisions, {each:.3f} ms each; {self._failures} fallbacks"
         )
 
     def _count(self, task_class: str, outcome: str) -> None:

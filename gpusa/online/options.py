@@ -43,13 +43,12 @@ class TaskClass(_Strict):
 
 
 class Options(_Strict):
-    version: Literal[1] = 1  # of this format, for configurations kept in files
+    version: Literal[2] = 2  # of this format, for configurations kept in files
     model: str = DEFAULT_PRESET
     classes: dict[str, TaskClass] = {}
     default: TaskClass = TaskClass()
     attainment_weight: float = Field(default=1.0, ge=0, le=100)
-    max_wait_ms: Milliseconds = 120_000.0
-    overdue_share: float = Field(default=0.1, gt=0, le=1)
+    max_wait_ms: Milliseconds = 60_000.0
     max_pause_ms: Milliseconds = 2000.0
     shed: bool = False
     trust_clients: bool = True
@@ -58,12 +57,22 @@ class Options(_Strict):
     length_model: Literal["empirical", "gaussian"] = "empirical"
     length_predictor: str | None = None  # "module:function"
     learn_latency: bool = True
+    # These set the annealer, which plans for the batched engine.
     budget_ms: float | None = Field(default=None, ge=0, le=1000)
     steps: int | None = Field(default=None, ge=0, le=10**9)
     seed: int = Field(default=0, ge=0)
     backend: Literal["auto", "triton", "cpu", "torch"] = "auto"
     device: str | None = None
     settings: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _migrated(cls, given: Any) -> Any:
+        """Version 1, which need not say so, had `overdue_share`. The overdue now get all that
+        the bound on waiting needs."""
+        if isinstance(given, dict) and given.get("version", 1) == 1:
+            return {k: v for k, v in given.items() if k not in ("version", "overdue_share")}
+        return given
 
     @model_validator(mode="after")
     def _one_effort(self) -> Self:

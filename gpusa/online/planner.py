@@ -13,12 +13,10 @@ from torch import Tensor
 
 from gpusa import checks, latency
 from gpusa.latency import LatencyModel
-from gpusa.online.annealing import Annealing
-from gpusa.online.dispatcher import Decision, Dispatcher
+from gpusa.online.dispatcher import Capacity, Decision, Dispatcher
 from gpusa.online.lengths import Lengths
 from gpusa.online.options import Options
 from gpusa.online.sequence import SeqState, Slo
-from gpusa.online.snapshot import Capacity
 from gpusa.online.timing import Step, Timing
 from gpusa.online.warming import warm_up
 from gpusa.queue import Queue
@@ -42,16 +40,16 @@ class Admission:
     running_chunks: Tensor = field(default_factory=_none)  # [R] the same, by running row
     pauses: Tensor = field(default_factory=_none)  # running rows that make no token in this step
     evictions: Tensor = field(default_factory=_none)  # running rows that go back to waiting
+    shed: Tensor = field(default_factory=_none)  # waiting rows to refuse, if `shed` is on
 
 
 class Planner:
     """Plans for an engine that batches continuously. Call `plan` before each step.
 
     With `admit_only` it plans for an engine that follows `order` and `limit` and does the rest its
-    own way. It follows requests by id, and searches again only when something has changed. Of the
-    admissions made while a request has waited over `max_wait_ms`, `overdue_share` go to the oldest,
-    and no stream is made to wait over `max_pause_ms` for a token. The other keywords are those of
-    `gpusa.schedule`. Use it from one thread at a time.
+    own way. It follows requests by id. Nobody waits for a token longer than `max_wait_ms` plus
+    three times the longest wait under FCFS, and no running request longer than `max_pause_ms`.
+    Any other keyword is a setting of the online configuration. Use it from one thread at a time.
     """
 
     def __init__(
@@ -62,28 +60,17 @@ class Planner:
         *,
         admit_only: bool = True,
         attainment_weight: float = 1.0,
-        max_wait_ms: float = 120_000.0,
-        overdue_share: float = 0.1,
+        max_wait_ms: float = 60_000.0,
         max_pause_ms: float = 2000.0,
-        budget_ms: float | None = None,
-        steps: int | None = None,
-        seed: int = 0,
-        device: torch.device | str | None = None,
-        backend: str = "auto",
-        settings: str | os.PathLike[str] | None = None,
+        **settings: Any,
     ) -> None:
+        named = torch.device | os.PathLike  # the configuration has these as text
         options = Options.parse(
             {
                 "attainment_weight": attainment_weight,
                 "max_wait_ms": checks.in_ms("max_wait_ms", max_wait_ms),
-                "overdue_share": overdue_share,
                 "max_pause_ms": checks.in_ms("max_pause_ms", max_pause_ms),
-                "budget_ms": checks.in_ms("budget_ms", budget_ms),
-                "steps": steps,
-                "seed": seed,
-                "device": None if device is None else str(device),
-                "backend": backend,
-                "settings": None if settings is None else checks.path("settings", settings),
+                **{key: str(x) if isinstance(x, named) else x for key, x in settings.items()},
             }
         )
         capacity = Capacity(
@@ -91,10 +78,8 @@ class Planner:
             checks.whole("token_budget", token_budget, 1),
             bool(admit_only),
         )
-        self._dispatcher = Dispatcher(
-            options, capacity, Lengths(options), Timing(latency.resolve(model))
-        )
-        self._policy = Annealing(options).warm_up()
+        timing = Timing(latency.resolve(model), options.learn_latency)
+        self._dispatcher = Dispatcher(options, capacity, Lengths(options), timing)
         warm_up()
         self._seqs: dict[Hashable, SeqState] = {}
         self._last_ms = -math.inf  # of the latest call
@@ -118,7 +103,7 @@ class Planner:
         `attended` is `chunk * (already prefilled + chunk / 2)` summed over the chunks."""
         given = prefills, prefill_tokens, decodes, context_tokens
         counts = (checks.whole(name, n, 0) for name, n in zip(Step._fields, given, strict=False))
-        step = Step._make((*counts, checks.real("attended", attended, 0, 1e30)))
+        step = Step(*counts, attended=checks.real("attended", attended, 0, 1e30))  # type: ignore[misc]
         self._dispatcher.timing.observe(step, checks.real("step_ms", step_ms))
 
     def plan(
@@ -171,9 +156,10 @@ class Planner:
         dispatcher.update(busy + evicted, now)
         dispatcher.set_free_kv_tokens(free)
         dispatcher.refit()
-        if dispatcher.due(now):
-            dispatcher.plan(self._policy, now)
-        return self._admission(dispatcher.decide(now), queued, busy, waiting._device)
+        decision = dispatcher.decide(now)
+        if decision.shed:
+            self._seqs = {key: seq for key, seq in self._seqs.items() if seq.row >= 0}
+        return self._admission(decision, queued, busy, waiting._device)
 
     def _admission(
         self, decision: Decision, queued: list[SeqState], busy: list[SeqState], device: torch.device
@@ -185,17 +171,18 @@ class Planner:
             row = {seq: k for k, seq in enumerate(among)} if seqs else {}
             return tensor([row[seq] for seq in dict.fromkeys(seqs) if seq in row])
 
-        chunks, paused, evicted = decision
+        chunks, paused, evicted, shed = decision
         if self._dispatcher.capacity.admit_only:
             evicted = []
         admitted = sum(not seq.resident for seq in chunks)
         return Admission(
-            rows([*chunks, *self._dispatcher.order()], queued),
+            rows([*chunks, *self._dispatcher.order(), *shed], queued),
             max(len(busy) - len(evicted) + admitted, 1),
             tensor([chunks.get(seq, 0) for seq in queued]),
             tensor([chunks.get(seq, 0) for seq in busy]),
             rows(paused, busy),
             rows(evicted, busy),
+            rows(shed, queued),
         )
 
     def _follow(

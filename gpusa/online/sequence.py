@@ -20,8 +20,8 @@ class Slo(NamedTuple):
 
 @dataclass(eq=False, slots=True)
 class SeqState:
-    """Times are milliseconds on the engine's clock. They are told apart by identity, so a plan
-    made for one request cannot touch a later request that reuses its id."""
+    """Times are milliseconds on the engine's clock. They are told apart by identity, so a
+    decision about one request cannot touch a later request that reuses its id."""
 
     request: Any  # the engine's own object
     arrived_ms: float
@@ -30,13 +30,13 @@ class SeqState:
     task_class: str = DEFAULT_CLASS
     max_tokens: float = math.inf
     hint: float | None = None  # expected output length, in place of the class's
-    priority: int = 0  # lower goes first, whatever the plan
+    priority: int = 0  # a lower number is a higher priority
     tenant: str = ""
     group: str | None = None  # the parts of one client's request share this, and count once
 
     # The engine keeps these current, and `Dispatcher.update` takes them in.
     prefilled: int = 0  # tokens computed or cached: of the prompt, and of the output once evicted
-    shared: int = 0  # of those cached, how many another request holds in memory
+    shared_tokens: int = 0  # of those cached, how many another request holds in memory
     resident: bool = False  # it has a slot and its memory
     generated: int = 0
     first_token_ms: float | None = None

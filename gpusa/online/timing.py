@@ -1,10 +1,11 @@
 """The time of one engine step, and refitting the latency model from observed steps."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
-from gpusa_kernels.cpu.online.timing import TERMS, fit_steps
+from gpusa_kernels.engine import costs
+from gpusa_kernels.engine.costs import TERMS, features
+from gpusa_kernels.engine.timing import fit_steps
 
 from gpusa.checks import Array
 from gpusa.latency import LatencyModel
@@ -15,27 +16,11 @@ LEAST_MARGIN_MS = 0.001  # so that rounding never decides an SLO
 _PREFILL = [0, 1, 2, 3, 8]  # the terms that only a prefill has
 
 
-class Step(NamedTuple):
-    prefills: int  # requests with a chunk of their prompt in this step
-    prefill_tokens: float
-    decodes: int
-    context_tokens: float  # summed over the decoding requests
-    attended: float = 0  # pairs of tokens: chunk * (already prefilled + chunk / 2), summed
-
-    def features(self) -> tuple[float, ...]:
-        """What multiplies the model's `coefficients`.
-
-        A step is one forward pass, so it pays one fixed cost: the prefill's if it has a prefill.
-        """
-        prefills, tokens, decodes, context, attended = self
-        return (
-            *(tokens, prefills, tokens / (prefills or 1), prefills > 0),
-            *(context, decodes, context / (decodes or 1), prefills == 0),
-            attended,
-        )
+class Step(costs.Step):
+    """The shape of one step, which a latency model can time."""
 
     def ms(self, model: LatencyModel) -> float:
-        return sum(map(float.__mul__, coefficients(model), self.features()))
+        return costs.step_ms(coefficients(model), self)
 
 
 def coefficients(model: LatencyModel) -> tuple[float, ...]:
@@ -82,18 +67,18 @@ class Timing:
         return not self._learn or (self._fitted > REFIT_EVERY and self._counts[1] > 1)
 
     def observe(self, step: Step, ms: float) -> None:
-        self._record(step, step.features(), ms, 1)
+        self._record(step, features(step), ms, 1)
 
     def observe_run(self, step: Step, like_it: float, steps: float, ms: float) -> None:
         """`steps` took `ms`: `like_it` of them were like `step`, and the rest only decoded."""
         share, plain = like_it / steps, Step(0, 0, step.decodes, step.context_tokens)
-        mean = np.dot((share, 1 - share), (step.features(), plain.features()))
+        mean = np.dot((share, 1 - share), (features(step), features(plain)))
         self._record(step, mean, ms / steps, steps)
 
-    def _record(self, step: Step, features: Iterable[float], ms: float, steps: float) -> None:
+    def _record(self, step: Step, terms: Iterable[float], ms: float, steps: float) -> None:
         if self._learn and 0 < ms < 1e9 and (step.prefills or step.decodes):
             kind = int(step.prefills > 0)
-            self._steps[kind, self._counts[kind] % MEMORY] = (*features, ms)
+            self._steps[kind, self._counts[kind] % MEMORY] = (*terms, ms)
             self._counts[kind] += 1
             self._seen += steps
 

@@ -7,15 +7,13 @@ import sys
 from functools import cache
 
 from gpusa_kernels.cpu import missing_on_disk
-from gpusa_kernels.cpu.online import books
+from gpusa_kernels.engine import rule
 
 from gpusa.latency import DEFAULT_PRESET, LatencyModel
-from gpusa.online.annealing import Annealing
-from gpusa.online.dispatcher import Dispatcher
+from gpusa.online.dispatcher import Capacity, Dispatcher
 from gpusa.online.lengths import Lengths
 from gpusa.online.options import Options
 from gpusa.online.sequence import SeqState
-from gpusa.online.snapshot import Capacity
 from gpusa.online.timing import Step, Timing
 
 COMPILE_SECONDS = 1800
@@ -23,16 +21,15 @@ COMPILE_SECONDS = 1800
 
 @cache
 def warm_up() -> None:
-    """Takes one request through a dispatcher of its own. `Annealing.warm_up` sees to a GPU."""
-    options, timing = Options(steps=1), Timing(LatencyModel.preset(DEFAULT_PRESET))
+    """Takes one request through a dispatcher of its own."""
+    options, timing = Options(), Timing(LatencyModel.preset(DEFAULT_PRESET))
     timing.observe(Step(1, 1, 1, 1), 1.0)
     dispatcher = Dispatcher(options, Capacity(4, 8), Lengths(options), timing)
     dispatcher.add(seq := SeqState(None, 0.0, 1, hint=1.0))
     dispatcher.revise(seq, 0.0, 2.0)
     dispatcher.update([seq], 0.0)
     dispatcher.set_free_kv_tokens(100)
-    dispatcher.plan(Annealing(options), 0.0)
-    dispatcher.hasten(seq)
+    dispatcher.refit()
     dispatcher.decide(0.0)
     dispatcher.finish(seq, 1.0)
     dispatcher.lengths.refresh()
@@ -41,7 +38,7 @@ def warm_up() -> None:
 def warm_up_elsewhere() -> None:
     """`warm_up` for a process that is serving. Compiling holds the GIL, so if the code is not on
     disk yet, another process puts it there."""
-    if missing_on_disk(books.update):
+    if missing_on_disk(rule.decide):
         script = "import os, gpusa.online; os.nice(5); gpusa.online.warm_up()"
         subprocess.run([sys.executable, "-c", script], check=False, timeout=COMPILE_SECONDS)
     warm_up()

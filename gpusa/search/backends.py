@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from gpusa_kernels.engine import Candidates, Futures
 from gpusa_kernels.problem import Problem, energy
 from torch import Tensor
 
@@ -84,13 +83,6 @@ class Backend(NamedTuple):
             return UNTIMED_PROGRAMS
         each = next(n for block, n in self.kernels.stepping.RESIDENT.items() if block >= width)
         return each * self.kernels.launches.processors(self.device)
-
-    def rollout(self, futures: Futures, candidates: Candidates) -> Tensor:
-        """From tensors on the CPU to a result on the CPU."""
-        if self.device.type != "cpu":
-            requests, outputs, *plans = (t.to(self.device) for t in (*futures[:2], *candidates))
-            futures, candidates = Futures(requests, outputs, futures.engine), Candidates(*plans)
-        return self.kernels.rollout(futures, candidates).cpu()
 
 
 CPU = Backend("cpu", _CPU)

@@ -1,11 +1,8 @@
 """Check a backend against the torch reference on the CPU."""
 
-import numpy as np
 import torch
-from gpusa_kernels import engine as col
 from gpusa_kernels import reference
 from gpusa_kernels.cpu.seats import to_seats
-from gpusa_kernels.engine import Candidates, Engine, Futures, Rule
 from gpusa_kernels.problem import Problem, Sweep
 from torch import Tensor
 
@@ -83,46 +80,4 @@ def disagreement(backend: Backend, chains: int = 8, steps: int = 40) -> str | No
         # float32 may decide a near tie the other way, and that chain then goes its own way.
         if (strays := int((~same).sum())) > chains // 8:
             return f"{strays} of {chains} chains differ {where}"
-    return None
-
-
-def sample_rollouts(
-    rows: int, candidates: int, samples: int, seed: int = 0, admit_only: bool = False
-) -> tuple[Futures, Candidates]:
-    """An engine short of time, slots and memory, so that every part of the rule has its turn."""
-    rng, streams, present = np.random.default_rng(seed), min(rows // 4, 6), rows // 2
-    table, outputs = np.zeros((rows, col.COLUMNS)), rng.integers(1, 16, (samples, rows)) + 3.0
-    gaps = rng.exponential(40, rows - present) * np.where(rng.random(rows - present) < 0.9, 1, 40)
-    table[:, col.ARRIVED] = np.concatenate((rng.uniform(-300, -100, present), gaps.cumsum()))
-    table[:, col.INPUT] = table[:, col.LEFT] = rng.integers(10, 160, rows)
-    for column, low, high in (
-        (col.SLO_E2E, 300, 3000),
-        (col.SLO_TTFT, 50, 900),
-        (col.SLO_TPOT, 12, 40),
-    ):
-        table[:, column] = np.where(rng.random(rows) < 0.6, rng.uniform(low, high, rows), col.NEVER)
-    table[:, col.SHORT : col.LONG + 1] = np.sort(rng.uniform(2, 20, (rows, 3)))
-    table[:, col.SHARED], table[:, col.PRIORITY] = rng.integers(0, 9, rows), rng.random(rows) < 0.2
-    table[:, col.STANDING] = col.HOPEFUL
-    progress = [col.FIRST_TOKEN, col.LAST_TOKEN, col.LEFT, col.GENERATED, col.RESIDENT]
-    table[:streams, progress] = -40, -1, 0, 3, 1
-    standing = rng.choice([col.URGENT, *[col.HOPEFUL] * 6, col.RELEGATED], (candidates, present))
-    keys = rng.uniform(0, 2000, standing.shape)
-
-    usual = Rule(100, 0.5, 1, 10, 0.5, 3, 30, 12, 50, 14, 3, 0.05, 1, 20, 0.6, 1, 0.03)
-    rules = np.array(usual) * np.exp(rng.normal(0, 0.7, (candidates, len(usual))))
-    model = 0.2, 0.5, 0.01, 11.0, 1e-3, 0.3, 1e-3, 9.0, 1e-4
-    engine = Engine(*model, 7.0, 128.0, 100.0, 480.0, 250.0, 5.0, float(admit_only))
-    requests = torch.from_numpy(table).repeat(samples, 1, 1)
-    return Futures(requests, torch.from_numpy(outputs), engine), Candidates(
-        *(torch.from_numpy(part).double() for part in (rules, standing, keys))
-    )
-
-
-def rollout_disagreement(backend: Backend, candidates: int = 8, samples: int = 2) -> str | None:
-    """As `disagreement`, for rollouts."""
-    problem = sample_rollouts(20, candidates, samples)
-    same = torch.isclose(backend.rollout(*problem), reference.rollout(*problem), 1e-4).all(-1)
-    if (strays := int((~same).sum())) > same.numel() // 8:
-        return f"{strays} of {same.numel()} rollouts differ"
     return None

@@ -4,8 +4,7 @@ import heapq
 import math
 from collections.abc import Callable, Sequence
 
-from gpusa_kernels import engine as col
-from gpusa_kernels.cpu.simulator.loop import FINISHED_MS, Traffic
+from gpusa_kernels.engine.loop import Traffic
 
 from gpusa.simulation import workload
 from gpusa.simulation.batched import Batched
@@ -25,7 +24,7 @@ def feed(
     later = set(next_turn.values())
     coming = [(float(a.at_ms), number) for number, a in enumerate(arrivals) if number not in later]
     awaited: dict[int, int] = {}  # the engine of each request that a turn waits for
-    now = 0.0
+    now, ended_ms = 0.0, traffic.results["ended_ms"]
     while coming or awaited:
         # Nothing ends before the step under way does, so no turn can come due before this.
         soonest = (
@@ -35,11 +34,11 @@ def feed(
         now = min(horizon, coming[0][0] if coming else math.inf)
         for engine in fleet:
             engine.run_until(now)
-        for number in [n for n in awaited if traffic.results[n, FINISHED_MS] <= now]:
+        for number in [n for n in awaited if ended_ms[n] <= now]:
             del awaited[number]
             turn = next_turn[number]
-            due = float(traffic.results[number, FINISHED_MS] + arrivals[turn].delay_ms)
-            traffic.requests[turn, col.ARRIVED] = due
+            due = float(ended_ms[number] + arrivals[turn].delay_ms)
+            traffic.requests["arrived_ms"][turn] = due
             heapq.heappush(coming, (due, turn))
         if coming and coming[0][0] <= now:
             number = heapq.heappop(coming)[1]

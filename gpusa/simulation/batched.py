@@ -5,41 +5,34 @@ from collections import deque
 from collections.abc import Callable
 
 import numpy as np
-from gpusa_kernels import engine as col
-from gpusa_kernels.cpu import batch as batches
-from gpusa_kernels.cpu.online import books
-from gpusa_kernels.cpu.simulator import rivals
-from gpusa_kernels.cpu.simulator.loop import Traffic
-from gpusa_kernels.cpu.simulator.rivals import Rival
+from gpusa_kernels.engine import events, rivals, table
+from gpusa_kernels.engine.loop import Traffic
+from gpusa_kernels.engine.rivals import Rival
+from gpusa_kernels.engine.table import DECODES, PREFILLS
 
-from gpusa.checks import Array
 from gpusa.latency import LatencyModel
-from gpusa.online import Dispatcher
+from gpusa.online import SLO_FIELDS, Dispatcher
 from gpusa.plan import Plan
 from gpusa.queue import Queue
 
 
 def order_by(dispatcher: Dispatcher, planner: Callable[[Queue], Plan], now_ms: float) -> list[int]:
     """Order the waiting requests by a plan for their mean predicted lengths. Returns its sizes."""
-    batch = dispatcher.books.batch
-    prompts = batch.lists[batches.PROMPTS, : dispatcher.prompts]
-    places = np.flatnonzero(batch.table[prompts, col.STANDING] == col.HOPEFUL)
-    rows, sizes = prompts[places], [1]
+    requests, rows, sizes = dispatcher.table.requests, dispatcher.rows(PREFILLS), [1]
+    rows = rows[~requests["started"][rows]]
     if len(rows) > 1:
-        table = batch.table[rows]
+        waiting = requests[rows]
         plan = planner(
             Queue(
-                table[:, col.INPUT],
-                table[:, col.MEAN].round().clip(1),
-                slo_e2e_ms=table[:, col.SLO_E2E],
-                slo_ttft_ms=table[:, col.SLO_TTFT],
-                slo_tpot_ms=table[:, col.SLO_TPOT],
-                waited_ms=np.maximum(now_ms - table[:, col.ARRIVED], 0),
-                ids=table[:, books.SERIAL].astype(np.int64).tolist(),
+                waiting["input_len"],
+                waiting["mean_output"].round().clip(1),
+                **{name: waiting[name] for name in SLO_FIELDS},
+                waited_ms=np.maximum(now_ms - waiting["arrived_ms"], 0),
+                ids=waiting["serial"].tolist(),
             )
         )
         rows, sizes = rows[plan.order.cpu().numpy()], plan.batch_sizes.tolist()
-    prompts[places], batch.table[rows, col.KEY] = rows, np.arange(len(rows))
+    requests["planned_place"][rows] = 1 + np.arange(len(rows))
     return sizes
 
 
@@ -62,7 +55,7 @@ class Batched:
         self._coming: deque[int] = deque()
         self._numbers: dict[int, int] = {}  # by row
         self._sizes: deque[int] = deque()  # of the planned batches
-        self._running: Array = np.zeros(0, np.int64)
+        self._running: list[int] = []  # rows
         self.now_ms = 0.0
 
     @property
@@ -81,7 +74,7 @@ class Batched:
             if self.now_ms <= end_ms:
                 self._end_batch()
             while self._coming:
-                arrived = self._traffic.requests[self._coming[0], col.ARRIVED]
+                arrived = self._traffic.requests["arrived_ms"][self._coming[0]]
                 if arrived > self.now_ms and len(self.dispatcher):
                     break
                 self.now_ms = max(self.now_ms, arrived)
@@ -93,43 +86,45 @@ class Batched:
     def _enter(self, number: int) -> None:
         dispatcher = self.dispatcher
         dispatcher.make_room()
-        known = dispatcher.engine, dispatcher.rule, dispatcher.lengths.quantiles
-        row = books.enter(dispatcher.books, self._traffic.requests[number], *known)
-        rivals.place(dispatcher.books.batch, dispatcher.engine, self._rival, row)
-        self._numbers[row] = number
+        arrival = self._traffic.requests, number, dispatcher.lengths.quantiles
+        self._numbers[events.enter(dispatcher.table, *arrival)] = number
 
     def _begin_batch(self) -> None:
-        dispatcher, model, batch = self.dispatcher, self._model, self.dispatcher.books.batch
+        dispatcher, model, traffic = self.dispatcher, self._model, self._traffic
         slots, began = dispatcher.capacity.slots, time.perf_counter()
         if self._planner and not (self._rival.kind == rivals.CLASSIC and self._sizes):
             self._sizes = deque(order_by(dispatcher, self._planner, self.now_ms))
             self.planning_ms.append(1000 * (time.perf_counter() - began))
-        elif self._rival.kind in (rivals.QOSERVE, rivals.SCORPIO):
-            token_ms = dispatcher.timing.model.decode_ms(1, 0, 1)
-            rivals.rank(batch, dispatcher.engine, self._rival, self.now_ms, token_ms)
-        size = min(self._sizes.popleft() if self._sizes else slots, dispatcher.prompts)
-        rows = batch.lists[batches.PROMPTS, :size].astype(np.int64)
+        token_ms = dispatcher.timing.model.decode_ms(1, 0, 1)
+        rivals.order(dispatcher.table, dispatcher.engine, self._rival, self.now_ms, token_ms)
+        rows = dispatcher.rows(PREFILLS)[: self._sizes.popleft() if self._sizes else slots]
         numbers = np.array([self._numbers[row] for row in rows.tolist()])
-        inputs, outputs = batch.table[rows, col.INPUT], self._traffic.outputs[numbers]
+        inputs, outputs = traffic.requests["input_len"][numbers], traffic.outputs[numbers]
         size = int(((inputs + outputs).cumsum() <= dispatcher.engine.kv_tokens).sum())
-        first = self.now_ms + model.prefill_ms(size, inputs[:size])
-        ends = first + model.decode_ms(size, inputs[:size], outputs[:size] - 1)
+        numbers, inputs, outputs = numbers[:size], inputs[:size], outputs[:size]
+        first = self.now_ms + model.prefill_ms(size, inputs)
+        ends = first + model.decode_ms(size, inputs, outputs - 1)
         gaps = model.decode_ms(size, inputs + outputs - 2, 1) * (outputs > 1)
-        self._traffic.results[numbers[:size]] = np.stack((first, ends, gaps[:size]), 1)
-        self._running, self.now_ms = rows[:size], float(ends.max())
-        for row in self._running.tolist():
-            batches.remove(batch, batches.PROMPTS, row)
-            batch.lists[batches.STREAMS, batch.sizes[batches.STREAMS]] = row
-            batch.sizes[batches.STREAMS] += 1
-            batch.table[row, col.LEFT] = 0
+        for name, times in (
+            ("first_token_ms", first),
+            ("ended_ms", ends),
+            ("longest_gap_ms", gaps),
+        ):
+            traffic.results[name][numbers] = times
+        self._running, self.now_ms = rows[:size].tolist(), float(ends.max())
+        for row in self._running:
+            table.dequeue(dispatcher.table, row)
+        dispatcher.table.requests["prefill_left"][self._running] = 0
+        dispatcher.table.sizes[DECODES] = size
+        dispatcher.rows(DECODES)[:] = self._running
 
     def _end_batch(self) -> None:
-        dispatcher, batch = self.dispatcher, self.dispatcher.books.batch
-        for row in self._running.tolist():
+        dispatcher, traffic = self.dispatcher, self._traffic
+        for row in self._running:
             number = self._numbers.pop(row)
-            lengths = int(batch.table[row, books.LENGTHS])
-            dispatcher.lengths.observe([lengths], [self._traffic.outputs[number]])
-            books.leave(dispatcher.books, row, False, -1.0)
+            lengths = int(traffic.requests["length_row"][number])
+            dispatcher.lengths.observe([lengths], [traffic.outputs[number]])
+            events.leave(dispatcher.table, row, False, self.now_ms)
         self._finished(len(self._running))
-        self._running, batch.sizes[batches.STREAMS] = self._running[:0], 0
+        self._running, dispatcher.table.sizes[DECODES] = [], 0
         dispatcher.lengths.refresh()

@@ -3,6 +3,9 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from gpusa_kernels.engine.bound import TIMES_FCFS
 
 from gpusa.online import assignment
 
@@ -13,25 +16,41 @@ LOOK_AHEAD = 4  # strides, at most, past a rate that misses
 REACH = 1024.0  # how far from the first guess the search goes, either way
 
 
+class Point(NamedTuple):
+    """The result of one run."""
+
+    attainment: float
+    longest_wait_ms: float  # for a token, first or later
+    fair: bool
+
+    def holds(self, target: float) -> bool:
+        return self.fair and self.attainment >= target
+
+
+def is_fair(wait_ms: float, max_wait_ms: float, fcfs_wait_ms: Callable[[], float]) -> bool:
+    """Whether a run's longest wait is within the bound. FCFS is run only if that is in doubt."""
+    return wait_ms <= max_wait_ms or wait_ms <= max_wait_ms + TIMES_FCFS * fcfs_wait_ms()
+
+
 @dataclass
 class Curve:
     """One policy's attainment against the rate. It need not fall steadily."""
 
-    measure: Callable[[float], float]
+    measure: Callable[[float], Point]
     target: float
-    points: dict[float, float] = field(default_factory=dict)
+    points: dict[float, Point] = field(default_factory=dict)
 
-    def at(self, rate: float) -> float:
+    def at(self, rate: float) -> Point:
         if rate not in self.points:
             self.points[rate] = self.measure(rate)
         return self.points[rate]
 
     def holds(self, rate: float) -> bool:
-        return self.at(rate) >= self.target
+        return self.at(rate).holds(self.target)
 
     @property
     def goodput(self) -> float:
-        """The highest rate seen to meet the target, or 0."""
+        """The highest rate seen to meet the target in a fair run, or 0."""
         return max(filter(self.holds, self.points), default=0.0)
 
     @property
@@ -63,7 +82,7 @@ class Curve:
     def _comes_back(self, rate: float) -> bool:
         for stride in range(LOOK_AHEAD):
             near = [r for r in self.points if rate * STRIDE**0.5 < r <= rate * STRIDE**1.5]
-            if stride and self.at(rate) < self.target - WELL_BELOW:
+            if stride and self.at(rate).attainment < self.target - WELL_BELOW:
                 break
             if self.holds(rate := min(near, default=rate * STRIDE)):
                 return True

@@ -6,11 +6,10 @@ from collections.abc import Callable
 from typing import TextIO
 
 import numpy as np
-from gpusa_kernels import engine as col
-from gpusa_kernels.cpu.online import books
-from gpusa_kernels.cpu.simulator import loop, prefixes
-from gpusa_kernels.cpu.simulator.loop import Progress, Scheduler, Traffic
-from gpusa_kernels.cpu.simulator.rivals import Rival
+from gpusa_kernels.engine import loop, prefixes
+from gpusa_kernels.engine.costs import TERMS, Engine
+from gpusa_kernels.engine.loop import Progress, Scheduler, Traffic
+from gpusa_kernels.engine.rivals import Rival
 
 from gpusa.latency import LatencyModel
 from gpusa.online import Dispatcher, Step
@@ -31,37 +30,43 @@ class Continuous:
         finished: Callable[[int], object],
         steps_out: TextIO | None = None,
     ) -> None:
-        """`plan` is called with the time, and `finished` with a count of requests. `model` is
-        how the engine really behaves."""
+        """`plan` is called with the time when `classic` needs a plan, and `finished` with a count
+        of requests. `model` is how the engine really behaves."""
         self.dispatcher, self.planning_ms = dispatcher, list[float]()
         self._rival, self._plan, self._traffic = rival, plan, traffic
         self._finished, self._steps_out = finished, steps_out
-        self._truth = col.Engine._make(
-            (*model.prefill, *model.decode, model.attention, *dispatcher.engine[9:])
+        self._truth = Engine._make(
+            (*model.prefill, *model.decode, model.attention, *dispatcher.engine[TERMS:])
         )
-        self._surprising = model != dispatcher.timing.model  # or else steps teach nothing
+        self._surprising = not dispatcher.timing.settled  # or else steps teach nothing
         recorded = BUFFERED_STEPS if self._surprising or steps_out else 0
         none = np.zeros(0, np.int64)
+        clock = np.zeros(1, loop.CLOCK)
+        clock[["usual_step_ms", "lag_ms", "lag_steps"]] = (
+            model.decode[3],
+            model.lag_ms,
+            model.lag_steps,
+        )
+        self._clock = clock[0]
         self._progress = Progress(
-            np.array([0.0, model.decode[3], 0.0, model.lag_ms, model.lag_steps]),
-            np.zeros(6, np.int64),
+            clock,
             prefixes.empty(traffic.prompts),
             none,
             np.zeros(0),
             none,
-            np.zeros((recorded, 7)),
+            np.zeros((recorded, 2 + len(Step._fields))),
             none,
         )
 
     @property
     def now_ms(self) -> float:
         """The end of the step under way, or of the last."""
-        return float(self._progress.clock[loop.NOW])
+        return float(self._clock["now_ms"])
 
     @property
     def unseen(self) -> int:
         """Requests assigned that have yet to reach the scheduler."""
-        return int(self._progress.counts[loop.ASSIGNED] - self._progress.counts[loop.ENTERED])
+        return int(self._clock["assigned"] - self._clock["entered"])
 
     def cached(self, number: int) -> int:
         """Tokens of this request's prompt."""
@@ -69,21 +74,18 @@ class Continuous:
 
     def assign(self, numbers: range) -> None:
         """These requests come to this engine, each when it arrives."""
-        counts, assigned = self._progress.counts, self._progress.assigned
-        end = counts[loop.ASSIGNED] + len(numbers)
+        assigned, end = self._progress.assigned, self._clock["assigned"] + len(numbers)
         if end > len(assigned):
             self._progress = self._progress._replace(assigned=np.resize(assigned, 2 * end))
-        self._progress.assigned[end - len(numbers) : end], counts[loop.ASSIGNED] = numbers, end
+        self._progress.assigned[end - len(numbers) : end], self._clock["assigned"] = numbers, end
 
     def run_until(self, end_ms: float) -> None:
         dispatcher, reason = self.dispatcher, loop.FULL
         while reason != loop.REACHED:
             self._make_room()
-            scheduler = Scheduler(
-                *(dispatcher.engine, dispatcher.rule, dispatcher.guard),
-                *(self._rival, dispatcher.lengths.quantiles, dispatcher.next_plan_ms),
-            )
-            state = dispatcher.books, self._progress, self._traffic
+            quantiles = dispatcher.lengths.quantiles
+            scheduler = Scheduler(dispatcher.engine, dispatcher.rule, self._rival, quantiles)
+            state = dispatcher.table, self._progress, self._traffic
             reason = loop.run(*state, scheduler, self._truth, end_ms)
             self._empty_buffers()
             if reason == loop.PLAN_DUE:
@@ -93,7 +95,7 @@ class Continuous:
 
     def _make_room(self) -> None:
         self.dispatcher.make_room()
-        if (rows := len(self.dispatcher.books.free_rows)) > len(self._progress.outputs):
+        if (rows := len(self.dispatcher.table.requests)) > len(self._progress.outputs):
             self._progress = self._progress._replace(
                 outputs=np.resize(self._progress.outputs, rows),
                 done=np.zeros(rows + loop.LEARN_EVERY, np.int64),
@@ -101,21 +103,22 @@ class Continuous:
             )
 
     def _empty_buffers(self) -> None:
-        progress, dispatcher = self._progress, self.dispatcher
-        done = progress.done[: progress.counts[loop.DONE]]
-        steps = progress.steps[: progress.counts[loop.STEPS]].tolist()
+        progress, dispatcher, traffic = self._progress, self.dispatcher, self._traffic
+        done = progress.done[: self._clock["done"]]
+        steps = progress.steps[: self._clock["steps"]].tolist()
         if len(done):
-            rows = self._traffic.requests[done, books.LENGTHS].astype(np.int64)
-            dispatcher.lengths.observe(rows.tolist(), self._traffic.outputs[done].tolist())
             self._finished(len(done))
+            served = done[~traffic.results["shed"][done]]
+            rows = traffic.requests["length_row"][served]
+            dispatcher.lengths.observe(rows.tolist(), traffic.outputs[served].tolist())
         if self._surprising and steps:
-            for step in steps:
-                dispatcher.timing.observe(Step(*step[:5]), step[loop.STEP_MS])
+            for _, ms, *shape in steps:
+                dispatcher.timing.observe(Step(*shape), ms)
             dispatcher.refit()
         if self._steps_out:
-            log = progress.log[: progress.counts[loop.LOGGED]].tolist()
-            _write_steps(self._steps_out, [step[loop.START_MS] for step in steps], log)
-        progress.counts[loop.DONE :] = 0
+            log = progress.log[: self._clock["logged"]].tolist()
+            _write_steps(self._steps_out, [step[0] for step in steps], log)
+        self._clock["done"] = self._clock["steps"] = self._clock["logged"] = 0
 
 
 def _write_steps(file: TextIO, starts: list[float], log: list[int]) -> None:

@@ -8,6 +8,8 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from gpusa.client.endpoint import Endpoint, words
 from gpusa.online import SLO_FIELDS
 from gpusa.simulation.report import Outcomes, summarise
@@ -29,7 +31,7 @@ async def replay(
     errors: Counter[str] = Counter()
     previous, salt = previous_turns(arrivals), uuid.uuid4().hex  # no run finds another's cached
 
-    async def send(endpoint: Endpoint, number: int) -> tuple[str, float, bool, bool]:
+    async def send(endpoint: Endpoint, number: int) -> tuple[str, float, float, bool, bool]:
         arrival = arrivals[number]
         if number in previous:
             await tasks[previous[number]]
@@ -40,9 +42,10 @@ async def replay(
             errors[timed.error[:80]] += 1
         advance()
         met = not timed.error and arrival.slo.holds(timed.ttft_ms, timed.e2e_ms, timed.output_len)
-        return arrival.task_class, timed.e2e_ms, met, not timed.error
+        wait_ms = np.diff(timed.events_ms).max(initial=timed.ttft_ms)
+        return arrival.task_class, timed.e2e_ms, wait_ms, met, not timed.error
 
-    tasks: list[asyncio.Task[tuple[str, float, bool, bool]]] = []
+    tasks: list[asyncio.Task[tuple[str, float, float, bool, bool]]] = []
     began, lag = time.monotonic(), 0.0
     for number, arrival in enumerate(arrivals):
         due = began + arrival.at_ms / 1000

@@ -7,24 +7,21 @@ from functools import partial
 from typing import Any, TextIO
 
 import numpy as np
-from gpusa_kernels import engine as col
-from gpusa_kernels.cpu.online import books
-from gpusa_kernels.cpu.simulator import rivals
-from gpusa_kernels.cpu.simulator.loop import Traffic
-from gpusa_kernels.cpu.simulator.rivals import POLICIES, Rival
+from gpusa_kernels.engine import events, loop, rivals
+from gpusa_kernels.engine.loop import Traffic
+from gpusa_kernels.engine.rivals import POLICIES, Rival
+from gpusa_kernels.engine.table import NEVER
 
 from gpusa import baselines, checks, latency
 from gpusa.annealer import Annealer
 from gpusa.checks import Array
 from gpusa.latency import LatencyModel
 from gpusa.online import (
-    DEFAULT_STEPS,
-    Annealing,
+    SLO_FIELDS,
     Capacity,
     Dispatcher,
     Lengths,
     Options,
-    Policy,
     SeqState,
     Timing,
     assignment,
@@ -40,6 +37,8 @@ from gpusa.simulation.continuous import Continuous
 from gpusa.simulation.report import Outcomes, summarise
 from gpusa.simulation.workload import Arrival
 
+BATCHED_STEPS = 10_000  # the effort of `anneal` on the batched engine, for each plan
+
 
 @dataclass(frozen=True)
 class Setup:
@@ -50,7 +49,7 @@ class Setup:
     token_budget: int = 2048
     kv_tokens: float = math.inf
     instances: int = 1
-    assign: str | None = None  # by default round-robin, and predicted work for `anneal`
+    assign: str = "work"
     length_error: float | None = None  # if set, policies get true lengths off by up to this share
     qoserve_alpha_ms: float = rivals.QOSERVE_ALPHA_MS
     qoserve_chunk: int | None = None  # its least chunk; by default, from the latency model
@@ -71,13 +70,13 @@ class Setup:
 
 def simulate(
     arrivals: Sequence[Arrival],
-    policy: str | Policy,
+    policy: str,
     setup: Setup,
     finished: Callable[[int], object] = lambda count: None,
     steps_out: TextIO | None = None,
 ) -> dict[str, Any]:
     """The report of the run. `finished` is told as requests finish, and `steps_out` gets a line
-    for each step. A policy given as a function takes the place of `anneal`'s search."""
+    for each step."""
     told, true = setup.options.model, setup.true_model or setup.options.model
     models = latency.resolve(told), latency.resolve(true)
     traffic, fleet = _play(arrivals, policy, setup, models, finished, steps_out)
@@ -93,12 +92,13 @@ def simulate(
 def latencies(arrivals: Sequence[Arrival], model: LatencyModel, setup: Setup) -> Array:
     """[2, N]: each request's TTFT and end-to-end time under FCFS."""
     traffic, _ = _play(arrivals, "fcfs", setup, (model, model), lambda count: None, None)
-    return traffic.results[:, :2].T - traffic.requests[:, col.ARRIVED]
+    times = np.stack((traffic.results["first_token_ms"], traffic.results["ended_ms"]))
+    return times - traffic.requests["arrived_ms"]
 
 
 def _play(
     arrivals: Sequence[Arrival],
-    policy: str | Policy,
+    policy: str,
     setup: Setup,
     models: tuple[LatencyModel, LatencyModel],
     finished: Callable[[int], object],
@@ -119,13 +119,12 @@ def _play(
         _engine(policy, setup, models, lengths, traffic, finished, steps_out)
         for _ in range(setup.instances)
     ]
-    rule = setup.assign or ("work" if policy == "anneal" else "round-robin")
-    router = assignment.Router(rule if len(fleet) > 1 else "round-robin")
+    router = assignment.Router(setup.assign if len(fleet) > 1 else "round-robin")
 
     def choose(number: int) -> int:
         _, name, inputs, _, slo, *_ = arrivals[number]
-        at_ms = traffic.requests[number, col.ARRIVED]  # a later turn's is known only now
-        hint = traffic.requests[number, books.HINT] or None
+        at_ms = traffic.requests["arrived_ms"][number]  # a later turn's is known only now
+        hint = traffic.requests["hint"][number] or None
         seq, loads = SeqState(None, at_ms, inputs, slo, lengths.register(name), hint=hint), []
         for engine in fleet:
             seq.prefilled = min(engine.cached(number), inputs - 1)
@@ -138,7 +137,7 @@ def _play(
     else:
         feed(arrivals, traffic, fleet, choose)
     for engine in fleet:
-        engine.run_until(col.NEVER**2)
+        engine.run_until(NEVER**2)
     return traffic, fleet
 
 
@@ -155,22 +154,32 @@ def _traffic(arrivals: Sequence[Arrival], setup: Setup, lengths: Lengths) -> Tra
         for k, (at, name, prompt, _, slo, *_) in enumerate(arrivals):
             seq = SeqState(None, at, prompt, slo, lengths.register(name))
             hints[k] = lengths.ask_predictor(seq) or 0
-    table, terms = np.zeros((count, books.WIDTH)), list(zip(*slos, strict=True))
-    requests = books.describe(table, at_ms, prompts, terms, rows, hints, math.inf)
+    requests = events.describe(
+        count,
+        arrived_ms=at_ms,
+        input_len=prompts.clip(1),
+        prefill_left=prompts.clip(1),
+        length_row=rows,
+        hint=hints,
+        max_tokens=NEVER,
+        **dict(zip(SLO_FIELDS, np.array(slos).T, strict=True)),
+    )
+    results = np.zeros(count, loop.RESULT)
+    results["ended_ms"] = math.nan
     none = workload.Prefix()
     blocks = workload.number_blocks(
         [a.prefix if setup.prefix_cache else none for a in arrivals], inputs
     )
-    return Traffic(requests, true_lengths, np.full((count, 3), (math.nan, math.nan, 0.0)), blocks)
+    return Traffic(requests, true_lengths, results, blocks)
 
 
 def _report(arrivals: Sequence[Arrival], traffic: Traffic) -> dict[str, Any]:
-    table, (first, end, gaps) = traffic.requests, traffic.results.T
-    arrived, (e2e, ttft, tpot) = table[:, col.ARRIVED], table[:, col.SLO_E2E : col.SLO_TPOT + 1].T
-    met = (end - arrived <= e2e) & (first - arrived <= ttft)
+    first, end, gaps, shed = (traffic.results[name] for name in loop.RESULT.names or ())
+    arrived, e2e, ttft, tpot = (traffic.requests[name] for name in ("arrived_ms", *SLO_FIELDS))
+    met = ~shed & (end - arrived <= e2e) & (first - arrived <= ttft)
     met &= end - first <= tpot * (traffic.outputs - 1)
-    classes = np.array([arrival.task_class for arrival in arrivals])
-    return summarise(Outcomes(classes, end - arrived, met, ~np.isnan(end))) | {
+    classes, waits = np.array([a.task_class for a in arrivals]), np.maximum(first - arrived, gaps)
+    return summarise(Outcomes(classes, end - arrived, waits, met, ~shed & ~np.isnan(end))) | {
         "mean_ttft_ms": float((first - arrived).mean()),
         "longest_gap_ms": float(gaps.max()),
         "seconds": float(end.max() - arrived.min()) / 1000,
@@ -178,7 +187,7 @@ def _report(arrivals: Sequence[Arrival], traffic: Traffic) -> dict[str, Any]:
 
 
 def _engine(
-    policy: str | Policy,
+    policy: str,
     setup: Setup,
     models: tuple[LatencyModel, LatencyModel],
     lengths: Lengths,
@@ -187,13 +196,13 @@ def _engine(
     steps_out: TextIO | None,
 ) -> Batched | Continuous:
     """`models` are what the scheduler is told, and how the engine really behaves."""
-    options, kind = setup.options, POLICIES.index("anneal" if callable(policy) else policy)
-    timing = Timing(models[0], options.learn_latency)
-    capacity = Capacity(setup.slots, setup.token_budget, setup.admit_only and kind == rivals.ANNEAL)
+    options, kind = setup.options, POLICIES.index(policy)
+    timing = Timing(models[0], options.learn_latency and models[0] != models[1])
+    admit_only = setup.admit_only and kind == rivals.ANNEAL
+    capacity = Capacity(setup.slots, setup.token_budget, admit_only, setup.kv_tokens)
     dispatcher = Dispatcher(options, capacity, lengths, timing)
-    dispatcher.set_kv_tokens(setup.kv_tokens)
     least = setup.qoserve_chunk or rivals.least_chunk(dispatcher.engine)
-    rival = Rival(kind, float(setup.qoserve_alpha_ms), float(least))
+    rival = Rival(kind, float(setup.qoserve_alpha_ms), float(least), float(options.max_wait_ms))
     truth = for_steps(models[1])
 
     def classic(queue: Queue) -> Plan:
@@ -204,9 +213,7 @@ def _engine(
         planner = _batch_planner(setup, timing) if kind == rivals.ANNEAL else classic
         planned = kind in (rivals.ANNEAL, rivals.CLASSIC)
         return Batched(dispatcher, rival, planner if planned else None, traffic, truth, finished)
-    plan: Callable[[float], object] = partial(order_by, dispatcher, classic)
-    if kind == rivals.ANNEAL:
-        plan = partial(dispatcher.plan, policy if callable(policy) else Annealing(options))
+    plan = partial(order_by, dispatcher, classic)
     return Continuous(dispatcher, rival, plan, traffic, truth, finished, steps_out)
 
 
@@ -216,7 +223,5 @@ def _batch_planner(setup: Setup, timing: Timing) -> Callable[[Queue], Plan]:
     annealer = Annealer(
         timing.model, setup.slots, **{name: getattr(options, name) for name in names}
     )
-    steps = (
-        5 * DEFAULT_STEPS if options.steps is None and options.budget_ms is None else options.steps
-    )
+    steps = BATCHED_STEPS if options.steps is None and options.budget_ms is None else options.steps
     return partial(annealer.schedule, budget_ms=options.budget_ms, steps=steps)

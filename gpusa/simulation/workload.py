@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from gpusa_kernels.cpu.simulator.prefixes import Prompts
+from gpusa_kernels.engine.prefixes import Prompts
 
 from gpusa import checks
 from gpusa.online import Slo

@@ -11,15 +11,7 @@ from typing import Any
 from gpusa import checks, latency
 from gpusa.cli import flags, kernels, shared, shell
 from gpusa.client import allow_many_sockets
-from gpusa.online import (
-    DEFAULT_STEPS,
-    Annealing,
-    Lengths,
-    assignment,
-    for_steps,
-    freeze_heap,
-    warm_up,
-)
+from gpusa.online import Lengths, assignment, for_steps, freeze_heap, warm_up
 from gpusa_gateway.config import Backend, Config
 
 
@@ -67,7 +59,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         metavar="ADDRESS",
         help="deploy on Ray Serve (default: a local cluster)",
     )
-    flags.add_online(parser, f"{DEFAULT_STEPS} steps", backend_flag="--search-backend")
+    flags.add_online(parser)
     parser.set_defaults(run=_serve)
     return shell.run(parser, arguments)
 
@@ -81,11 +73,10 @@ def _serve(options: argparse.Namespace) -> None:
                 f'{module} is missing: install the extra, as in pip install ".[{extra}]"'
             )
     config, port = _config(options), checks.whole("--port", options.port, 1, 65535)
-    # Fail now, and in one line, on a model, predictor or device that a station could not load.
+    # Fail now, and in one line, on a model or predictor that a station could not load.
     for_steps(latency.resolve(config.options.model))
     Lengths(config.options)
     with kernels.compiling():
-        Annealing(config.options).warm_up()
         warm_up()
     allow_many_sockets()
     logging.basicConfig(format="%(levelname)s: %(message)s")

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 from gpusa.client import Usage
 from gpusa.latency import LatencyModel
 from gpusa.online import (
-    Annealing,
     Capacity,
     LiveDispatcher,
     Load,
@@ -24,7 +23,7 @@ from gpusa_gateway.protocol import Ask
 
 log = logging.getLogger("gpusa.gateway")
 
-TICK_SECONDS = 0.01  # while requests wait, how often to look for a plan or the end of a hold
+TICK_SECONDS = 0.01  # while requests wait, how often to ask whether one may go
 PATIENCE_MS = 2000.0  # for a first token, of a request that has no SLO on it
 
 
@@ -45,12 +44,10 @@ class Station:
     def __init__(self, backend: Backend, options: Options) -> None:
         self._backend, self._metrics = backend, Metrics(backend.url, log)
         # Two steps' worth of prompts may be in flight: the second covers the round trip.
-        capacity = Capacity(backend.slots or USUAL_SLOTS, 2 * backend.token_budget, admit_only=True)
+        slots, budget = backend.slots or USUAL_SLOTS, 2 * backend.token_budget
+        capacity = Capacity(slots, budget, admit_only=True, kv_tokens=backend.kv_tokens)
         warm_up()
-        self.dispatcher = LiveDispatcher(
-            options, capacity, Annealing(options).warm_up(), self._metrics
-        )
-        self.dispatcher.set_kv_tokens(backend.kv_tokens)
+        self.dispatcher = LiveDispatcher(options, capacity, self._metrics)
         assignment.load(self.dispatcher, SeqState(None, 0.0, 1), 1, 0.0)  # no request compiles it
         self._trusts_model, self._sheds = not options.learn_latency, options.shed
         self._hooked = False
@@ -145,7 +142,8 @@ class Station:
         return list(self._metrics.registry.collect())
 
     def close(self) -> None:
-        self.dispatcher.close()
+        if self._timer:
+            self._timer.cancel()
 
     def _seq(self, ask: Ask) -> SeqState:
         terms = ask.terms
@@ -180,7 +178,8 @@ class Station:
         busy = sum(visit.ask.sequences for visit in sent)
         limit = None if self._hooked else self._backend.slots
         if limit is None:  # it has at least as many slots as it has streamed at once
-            dispatcher.set_slots(max(dispatcher.capacity.slots, sum(v.events > 0 for v in sent)))
+            streaming = sum(visit.events > 0 for visit in sent)
+            dispatcher.set_capacity(slots=max(dispatcher.capacity.slots, streaming))
         free = len(self._visits) if limit is None else max(limit - busy, 0)
         if self.holding or self._sheds or free < len(self._waiting):
             chosen = self._choose(free, now)
@@ -194,12 +193,11 @@ class Station:
     def _choose(self, free: int, now: float) -> list[Visit]:
         dispatcher = self.dispatcher
         self._flight.take_stock(now, self.holding)
-        for seq in dispatcher.shed(now):
+        dispatcher.refit()
+        decision = dispatcher.decide(now)
+        for seq in decision.shed:
             _answer(seq.request, False)
-        if self.holding or free < len(self._waiting):
-            dispatcher.keep_planning(now)
-        chunks = dispatcher.decide(now).chunks
-        order = chunks if self.holding else dispatcher.order()
+        order = decision.chunks if self.holding else dispatcher.order()
         return [seq.request for seq in order if not seq.resident][:free]
 
     def _admit(self, visit: Visit, now: float) -> None:

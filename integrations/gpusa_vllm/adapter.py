@@ -57,15 +57,12 @@ class Adapter:
             if scheduler._handle_blocked_waiting_request(seq.request):
                 del self._blocked[seq]
                 self._enter(seq)
-        if refused := [seq.request for seq in dispatcher.shed(now)]:
-            ids = [request.request_id for request in refused]
-            self.refused += scheduler.finish_requests(ids, RequestStatus.FINISHED_ERROR)
         free = cache.free_tokens(scheduler)
-        if dispatcher.prompts or free < 0:
+        if dispatcher.prefills or free < 0 or self._by_priority:  # a priority may pause others
             start = self._steps.free_at(now)
             self._take_stock(start)
             dispatcher.set_free_kv_tokens(free)
-            dispatcher.set_max_chunk(self._max_chunk())
+            dispatcher.set_capacity(max_chunk=self._max_chunk())
             self._apply(dispatcher.decide(start))
 
     def restore(self) -> None:
@@ -77,7 +74,7 @@ class Adapter:
         self._unbooked = output, now_ms()
 
     def book(self) -> None:
-        """Take in the last step, and see to planning. Must precede any other call."""
+        """Take in the last step. Must precede any other call."""
         if self._unbooked is None:
             return
         (output, now), self._unbooked = self._unbooked, None
@@ -92,11 +89,11 @@ class Adapter:
         self._take_stock(self._steps.free_at(now))
 
         self._turn, self._offered = self._turn + 1, []
-        if dispatcher.prompts and self._turn % CACHE_STEPS == 0:
-            seq = dispatcher.order()[self._turn // CACHE_STEPS % dispatcher.prompts]
+        if dispatcher.prefills and self._turn % CACHE_STEPS == 0:
+            seq = dispatcher.order()[self._turn // CACHE_STEPS % dispatcher.prefills]
             if not seq.resident:
                 self._look_up(seq, now)
-        dispatcher.keep_planning(now)
+        dispatcher.refit()
 
     def executed(self, output: Any) -> None:
         self._steps.ended(output, now_ms())
@@ -128,11 +125,11 @@ class Adapter:
             self.dispatcher.metrics.hold(seq.group, -1)
 
     def _enter(self, seq: SeqState) -> None:
-        seq.prefilled, seq.shared = cache.cached(self._scheduler, seq.request)
+        seq.prefilled, seq.shared_tokens = cache.cached(self._scheduler, seq.request)
         self.dispatcher.add(seq)
 
     def _look_up(self, seq: SeqState, now: float) -> None:
-        seq.prefilled, seq.shared = cache.cached(self._scheduler, seq.request)
+        seq.prefilled, seq.shared_tokens = cache.cached(self._scheduler, seq.request)
         self.dispatcher.update([seq], now)
 
     def _take_stock(self, at_ms: float) -> None:
@@ -176,6 +173,9 @@ class Adapter:
 
     def _apply(self, decision: Decision) -> None:
         scheduler, dispatcher = self._scheduler, self.dispatcher
+        if decision.shed:
+            ids = [seq.request.request_id for seq in decision.shed]
+            self.refused += scheduler.finish_requests(ids, RequestStatus.FINISHED_ERROR)
         chosen = [seq for seq in decision.chunks if not seq.resident]
         if not dispatcher.capacity.admit_only:
             for seq in decision.evicted:

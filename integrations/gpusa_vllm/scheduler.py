@@ -32,7 +32,7 @@ class Scheduler(StockScheduler):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.gpusa_start = Start(self)
-        self.gpusa: Adapter | None = None  # until the planner is ready
+        self.gpusa: Adapter | None = None  # until the step rule is loaded
         self._gpusa_sound, self._gpusa_closing = True, False
         self._gpusa_begin()
 
@@ -71,10 +71,14 @@ class Scheduler(StockScheduler):
             reply.outputs = [*reply.outputs, _refusal(request)]
         return replies
 
+    def wait_for_plan(self) -> None:
+        """Block until the step rule is loaded, and the next step will follow it. This is for
+        callers that keep a virtual clock."""
+        self.gpusa_start.wait()
+        self._gpusa_begin()
+
     def shutdown(self) -> None:
         self.gpusa_start.reporter.close()
-        if self.gpusa:
-            self.gpusa.dispatcher.close()
         super().shutdown()
 
     def _reserve_prefill_lookahead(self, request: Any, computed: int, wanted: int) -> int:

@@ -40,5 +40,6 @@ class Steps:
         # With steps overlapping, one starts only when the one before it ends. Without, requests
         # that decode also wait through the engine's own work between the two.
         began = self._ended_ms if launch.step.decodes else max(launch.at_ms, self._ended_ms)
-        self._timing.observe(launch.step, now_ms - began)
+        if began:  # or else the hook has taken over in mid-traffic, and has seen no step end
+            self._timing.observe(launch.step, now_ms - began)
         self._ended_ms = now_ms

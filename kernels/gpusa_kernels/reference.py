@@ -11,10 +11,9 @@ from gpusa_kernels import problem as col
 from gpusa_kernels.exchanges import exchange as exchange
 from gpusa_kernels.pairs import repartition as repartition
 from gpusa_kernels.problem import Problem, Sweep, energy, progress_of
-from gpusa_kernels.rollouts import rollout as rollout
 
 # One width for each variant of a kernel that needs compiling: here, any.
-WIDTHS = PAIR_WIDTHS = ROLLOUT_WIDTHS = (4,)
+WIDTHS = PAIR_WIDTHS = (4,)
 
 
 class Layout(NamedTuple):

@@ -19,7 +19,17 @@ def test_settings():
     assert Settings.load(FILES / "settings-1.json") == Settings(8, 4)
 
 
-def test_the_online_configuration(command):
-    given = json.loads((path := FILES / "configuration-1.json").read_text())
+def test_the_online_configuration_2():
+    given = json.loads((FILES / "configuration-2.json").read_text())
     assert Options.parse(given).model_dump(exclude_unset=True) == given
+
+
+def test_the_online_configuration_1_need_not_name_its_version():
+    assert Options.parse({"overdue_share": 0.5, "shed": True}) == Options(shed=True)
+
+
+def test_the_online_configuration_1(command):
+    given = json.loads((path := FILES / "configuration-1.json").read_text())
+    del given["version"], given["overdue_share"]  # the bound on waiting has taken its place
+    assert Options.parse(json.loads(path.read_text())).model_dump(exclude_unset=True) == given
     assert "20/20" in command("simulate", "--config", path, "--requests", 20)[1]

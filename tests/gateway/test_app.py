@@ -149,7 +149,7 @@ def test_shutdown_drains(start, stubs, post):
         (["http://127.0.0.1:1", "http://127.0.0.1:1/v1"], "given twice"),
         (["http://127.0.0.1:1", "--max-num-seqs", "1,2"], "2 values for 1 backends"),
         (["http://127.0.0.1:1", "--config", '{"clases": {}}'], "gpusa.clases: no such setting"),
-        (["http://127.0.0.1:1", "--settings", "absent.json"], "absent.json"),
+        (["http://127.0.0.1:1", "--model", "absent.json"], "absent.json"),
         (["http://127.0.0.1:1", "--open-route", "/a/../b"], "is not a path like"),
         (["http://127.0.0.1:1", "--keep-alive-seconds", "0"], "--keep-alive-seconds must be"),
     ],

@@ -2,10 +2,9 @@ import time
 
 import pytest
 import torch
-from gpusa_kernels.engine import MAX_STEPS, STEPS
 from gpusa_kernels.problem import Sweep
 
-from gpusa.search import backends, crossover, generations, verify, warming
+from gpusa.search import backends, crossover, generations, warming
 
 launches = pytest.importorskip("gpusa_kernels.triton.launches")
 CPU = torch.device("cpu")
@@ -38,28 +37,6 @@ def test_each_shape_goes_by_its_own_speed_and_a_new_one_is_cautious(monkeypatch)
     made = [steps(*turn) for turn in (("small", 8000), ("large", 2000)) * 2]
     wanted = [launches.CAUTION * 1e4, launches.CAUTION * 8000, 8000, 2000]
     assert made == pytest.approx(wanted, abs=1)
-
-
-@pytest.mark.slow
-def test_rollouts_take_a_third_of_the_device_for_a_millisecond(monkeypatch):
-    from gpusa_kernels import triton
-
-    launched = []
-
-    class Kernel:
-        def __getitem__(self, grid):
-            def run(*arguments, **options):
-                arguments[4][:, STEPS] = arguments[-1]  # none ever finishes
-                launched.append((grid[0], *arguments[-2:]))
-
-            return run
-
-    monkeypatch.setattr(triton.rollouts, "rollout_kernel", Kernel())
-    monkeypatch.setattr(launches, "processors", lambda device: 8)
-    monkeypatch.setattr(launches, "speeds", {(CPU, ("rollout", 256)): launches.Speed(1.5e6)})
-    triton.rollout(*verify.sample_rollouts(20, 5, 2))
-    stops = 1500, 3000, MAX_STEPS
-    assert launched == [(*wave, stop) for wave in ((8, 0), (2, 8)) for stop in stops]
 
 
 @pytest.mark.slow

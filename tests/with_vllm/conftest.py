@@ -26,12 +26,10 @@ def make(request, tiny, monkeypatch):
 
     def build(**options):
         rig = Rig(tiny, **{"overlap": request.param[0], "policy": request.param[1], **options})
-        rig.dispatcher, rig.clock, rig.patient = rig.scheduler.gpusa.dispatcher, clock, True
+        rig.dispatcher, rig.clock = rig.scheduler.gpusa.dispatcher, clock
         step = rig.step
 
         def timed_step():
-            if rig.patient and rig.dispatcher._pending:
-                rig.dispatcher._pending.exception(60)
             clock.ms += 70
             return step()
 

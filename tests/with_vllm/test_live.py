@@ -187,7 +187,6 @@ def test_replay_counts_failures_as_misses(server, command, tmp_path, monkeypatch
 OFFLINE = """
 import json, random, sys
 from collections import Counter
-import numpy as np
 from vllm import LLM, SamplingParams
 from vllm.platforms import current_platform
 
@@ -202,22 +201,18 @@ if overlap:  # the CPU platform turns async scheduling off, as it gains nothing 
 limits = {"max_model_len": 512, "max_num_seqs": 6, "block_size": 32, "num_gpu_blocks_override": 20}
 llm = LLM(folder, enforce_eager=True, scheduler_cls=scheduler, dtype="float32", **limits)
 running, seen = llm.llm_engine.engine_core.engine_core.scheduler, Counter()
-if scheduler:  # a rule that pauses whenever it may, and fills the cache to the brim
-    from gpusa import online
-    from gpusa.online import parameters
-    running.gpusa_start._policy.result(300)
-    running._gpusa_begin()
+if scheduler:  # pauses and cuts at random, in a cache that is filled to the brim
+    running.wait_for_plan()
     dispatcher, rng = running.gpusa.dispatcher, random.Random(1)
-    point = parameters.Rule(*parameters.START)._replace(headroom=0)
-    dispatcher.policy = lambda s: online.Plan(np.array(point), np.arange(0), np.zeros(0, bool))
     decide = dispatcher.decide
     def meddle(now):
-        chunks, _, evicted = decide(now)
+        decision = decide(now)
+        chunks, evicted = decision.chunks, decision.evicted
         streams = [t for t in running.gpusa.seqs.values() if t.resident and t.generated]
         paused = [t for t in streams[1:] if rng.random() < 0.3]
         cut = {t: min(n, rng.randint(1, 70)) for t, n in chunks.items()}
         seen.update(paused=len(paused), evicted=len(evicted), cut=cut != chunks)
-        return online.Decision(cut, paused, evicted)
+        return decision._replace(chunks=cut, paused=paused)
     dispatcher.decide = meddle
 rng = random.Random(0)
 prompts = [{"prompt_token_ids": rng.choices(range(3, 500), k=200 - 15 * k)} for k in range(12)]

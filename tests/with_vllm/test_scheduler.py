@@ -2,22 +2,18 @@
 
 import math
 import random
-import threading
 import time
 from concurrent.futures import Future
 
-import numpy as np
 import pytest
-from gpusa_kernels import engine as col
-from gpusa_kernels.cpu.online import books
+from gpusa_kernels.engine.table import DECODES
 from rig import Rig
-from servers import wait_for
 from vllm.pooling_params import PoolingParams
 from vllm.sampling_params import SamplingParams, StructuredOutputsParams
 from vllm.v1.core.sched.async_scheduler import AsyncScheduler
 from vllm.v1.request import RequestStatus
 
-from gpusa.online import Plan, live, parameters
+from gpusa import LatencyModel
 
 ABORTED = RequestStatus.FINISHED_ABORTED
 
@@ -45,7 +41,7 @@ def test_cheap_requests_go_first_and_keep_their_arrival_times(make):
     assert rig.started == ["a", "b", "c"] and [r.arrival_time for r in requests] == times
 
 
-def test_the_search_saves_an_urgent_request(make):
+def test_an_urgent_request_passes_cheaper_ones(make):
     rig = make(slots=1, learn_latency=False)
     rig.add("running", output=12)
     rig.step()
@@ -57,10 +53,9 @@ def test_the_search_saves_an_urgent_request(make):
 
 
 @pytest.mark.parametrize("beside", ["nothing", "remote KV", "a parked session"])
-def test_the_limit_bounds_admission_but_an_idle_engine_admits(make, beside):
-    rig = make(slots=32, learn_latency=False)
-    point = np.array(col.Rule(*parameters.START)._replace(crowd_ms=0))  # 20.6 ms by the preset
-    rig.dispatcher.policy = lambda snapshot: Plan(point, np.arange(0), np.zeros(0, bool))
+def test_the_limit_bounds_admission_but_an_idle_engine_admits(make, beside, tmp_path):
+    LatencyModel((1e-3, 0, 0, 75), (0, 5.6, 0, 75)).save(model := str(tmp_path / "model.json"))
+    rig = make(slots=32, model=model, learn_latency=False, attainment_weight=8)  # 13 take 148 ms
     other = rig.make("other", 40, resumable=beside == "a parked session")
     if beside == "remote KV":
         other.status, other.num_computed_tokens = RequestStatus.WAITING_FOR_REMOTE_KVS, 16
@@ -69,11 +64,13 @@ def test_the_limit_bounds_admission_but_an_idle_engine_admits(make, beside):
     for _ in range(12):
         rig.step()
     assert other.is_finished() == (beside == "nothing")
+    rig.add(prompt=10, output=200, xargs={"slo_tpot_ms": 150})
+    rig.step(), rig.step()
     crowd, most = [rig.add(prompt=500, output=30) for _ in range(24)], 0
     for _ in range(150):
         rig.step()
         most = max(most, len(rig.scheduler.running))
-    assert most == 12 and all(request.is_finished() for request in crowd)
+    assert most == 13 and all(request.is_finished() for request in crowd)
     assert rig.scheduler.max_num_active_reqs == 32
     if beside == "remote KV":
         other.status = RequestStatus.WAITING
@@ -110,35 +107,32 @@ def test_a_preempted_request_resumes_before_fresh_ones_41951(make):
     long = [rig.add(f"long{k}", 60, 80) for k in range(2)]
     while not (victims := [request for request in long if request.num_preemptions]):
         rig.step()
-    rig.add("fresh", 4, 1, arrival_time=time.time() - 100)
+    rig.add("fresh", 4, 1, arrival_time=time.time() - 30)
     while victims[0].status == RequestStatus.PREEMPTED:
         assert "fresh" not in rig.started
         rig.step()
 
 
-def test_plans_count_the_running_requests_40004(make):
-    rig, seen = make(slots=2), []
-    policy = rig.dispatcher.policy
-    rig.dispatcher.policy = lambda snapshot: seen.append(snapshot) or policy(snapshot)
+def test_the_rule_counts_the_running_requests_40004(make):
+    rig = make(slots=2)
     rig.add(output=50), rig.add(output=50)
     for _ in range(10):
         rig.step()
     rig.add("late")
     rig.step(), rig.step()
-    streams = seen[-1].streams
-    assert len(streams) == 2 and (streams[:, col.GENERATED] >= 8).all()
-    assert streams[:, books.HINT].tolist() == [50, 50]
+    running = rig.dispatcher.table.requests[rig.dispatcher.rows(DECODES)]
+    assert (running["generated"] >= 8).all() and running["hint"].tolist() == [50, 50]
 
 
 def test_small_requests_pass_one_that_does_not_fit_31731_53571(make):
     rig = make(blocks=100)
-    rig.dispatcher.policy = lambda s: Plan(  # huge first
-        parameters.START, (-s.prompts[:, col.INPUT]).argsort(), np.zeros(len(s.prompts), bool)
-    )
     rig.add("holder", 700, 60)
     rig.step()
-    rig.add("huge", 1200, 2)
-    small = [rig.add().request_id for _ in range(12)]
+    missed = {"slo_ttft_ms": 0}
+    rig.add("huge", 1200, 2, missed, arrival_time=time.time() - 30)
+    small = [rig.add(xargs=missed).request_id for _ in range(12)]
+    rig.step()
+    assert rig.dispatcher.order()[0].request.request_id == "huge"
     rig.drain()
     assert (
         max(map(rig.finished.index, small))
@@ -147,18 +141,14 @@ def test_small_requests_pass_one_that_does_not_fit_31731_53571(make):
     )
 
 
-def test_abort_during_a_search_and_a_reused_id_46011(make):
-    rig, gate = make(slots=1), threading.Event()
-    policy = rig.dispatcher.policy
-    rig.dispatcher.policy = lambda snapshot: gate.wait(30) and policy(snapshot)
+def test_an_abort_and_a_reused_id_46011(make):
+    rig = make(slots=1)
     rig.add("running", output=10)
     rig.step()
     rig.add("x", 10), rig.add("y", 200)
     rig.step()
-    assert rig.dispatcher._pending
     rig.scheduler.finish_requests("x", ABORTED)
     again = rig.add("x", 900)
-    gate.set()
     rig.drain()
     assert rig.finished == ["running", "y", "x"] and again.num_output_tokens == 4
     assert [rig.counted("requests_total", outcome=o) for o in ("met", "aborted")] == [3, 1]
@@ -248,7 +238,7 @@ def test_class_names_from_clients_are_bounded(make):
 def test_a_pooling_request_has_no_sampling_parameters(make):
     rig = make()
     rig.add("pool", sampling_params=None, pooling_params=PoolingParams(task="embed"))
-    assert rig.dispatcher.prompts == 1
+    assert rig.dispatcher.prefills == 1
     rig.scheduler.finish_requests("pool", ABORTED)
 
 
@@ -266,23 +256,27 @@ def test_priority_keeps_its_meaning(make):
     )
 
 
-@pytest.mark.parametrize("fault", ["throws", "hangs", "lies"])
-def test_a_failing_planner_is_counted_and_passed_by(make, fault, monkeypatch):
-    # The rig's steps all take one time, which would teach that prompts cost the same.
-    rig, gate, warnings = make(slots=1, learn_latency=False), threading.Event(), []
-    monkeypatch.setattr(rig.dispatcher.metrics._log, "warning", lambda *a, **k: warnings.append(a))
-    rig.dispatcher.policy = {
-        "throws": lambda snapshot: 1 / 0,
-        "hangs": lambda snapshot: gate.wait(60),
-        "lies": lambda snapshot: Plan(parameters.START, np.zeros(2, np.int64), np.zeros(2, bool)),
-    }[fault]
-    rig.patient = fault != "hangs"
-    names = [rig.add(prompt=600 - 20 * k, output=5).request_id for k in range(20)]
-    rig.drain()
-    gate.set()
-    rig.fallbacks = rig.counted("fallbacks_total", cause="timeout" if fault == "hangs" else "error")
-    assert rig.finished == names[::-1] and len(warnings) == 1
-    assert rig.fallbacks == 1 if fault == "hangs" else 1 < rig.fallbacks < 7000 / live.RETRY_MS + 3
+@pytest.mark.parametrize("limit", [{"slots": 3}, {"blocks": 60}])
+def test_a_high_priority_takes_a_place_on_a_full_engine_40004(make, limit):
+    rig = make(model="llama-3.1-8b-a100", learn_latency=False, **limit)
+    low = [rig.add(prompt=200, output=100, priority=5) for _ in range(3)]
+    for _ in range(4):
+        rig.step()
+    high = rig.add("high", 400, 2, {"slo_ttft_ms": 1000})
+    for _ in range(13):
+        rig.step()
+    by_priority = rig.scheduler.scheduler_config.policy == "priority"
+    assert high.is_finished() == any(r.num_preemptions for r in low) == by_priority
+
+
+def test_a_request_near_the_bound_evicts_one_that_passed_it(make):
+    rig = make(slots=1, max_wait_ms=2000, learn_latency=False)
+    lie = {"output_len_hint": 1}
+    passed, endless = rig.add("passed", 900, 2), rig.add("endless", 10, 300, lie, forced=False)
+    for _ in range(40):
+        rig.step()
+    assert rig.started == ["endless", "passed"] and passed.is_finished()
+    assert endless.num_preemptions == 1
 
 
 def test_a_fault_in_the_hook_leaves_the_stock_order(make):
@@ -317,23 +311,13 @@ def test_random_traffic_loses_and_repeats_nothing(make):
     assert rig.counted("requests_total") == len(added)
 
 
-def test_the_search_runs_off_the_engines_thread(make):
-    rig, threads = make(slots=1), set()
-    policy = rig.dispatcher.policy
-    rig.dispatcher.policy = lambda snapshot: (
-        threads.add(threading.current_thread()) or policy(snapshot)
-    )
-    rig.add(), rig.add(), rig.step()
-    assert threading.current_thread() not in wait_for(lambda: threads)
-
-
 @pytest.mark.parametrize(
     "settings, message",
     [
         ({"attainment_wieght": 2}, "gpusa.attainment_wieght: no such setting"),
         ({"classes": {"chat": {"slo_ttft_ms": "fast"}}}, "gpusa.classes.chat.slo_ttft_ms"),
         ({"model": "absent.json"}, "model 'absent.json'"),
-        ({"device": "cuda:99"}, "device 'cuda:99'"),
+        ({"max_wait_ms": -1}, "gpusa.max_wait_ms"),
     ],
 )
 def test_a_wrong_setting_stops_start_up(tiny, settings, message):

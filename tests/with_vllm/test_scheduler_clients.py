@@ -6,7 +6,7 @@ from vllm.v1.request import RequestStatus
 
 from gpusa.online import SeqState
 
-FIXED = {"model": "llama-3.1-8b-a100", "learn_latency": False, "steps": 0}
+FIXED = {"model": "llama-3.1-8b-a100", "learn_latency": False}
 
 
 def outcomes(rig):
@@ -65,7 +65,7 @@ def test_the_operator_can_have_clients_own_terms_ignored(make):
 def test_a_tenant_keeps_its_share_through_a_flood_7123(make, share, admitted):
     rig = make(slots=1, tenant_share=0, tenant_shares={"quiet": share}, **FIXED)
     for k in range(40):
-        rig.add(f"flood{k}", xargs={"tenant": "loud", "slo_ttft_ms": 50_000})
+        rig.add(f"flood{k}", xargs={"tenant": "loud", "slo_ttft_ms": 500})
         rig.add(f"quiet{k}", xargs={"tenant": "quiet"})
     rig.drain()
     assert sum(name.startswith("quiet") for name in rig.started[:20]) == admitted

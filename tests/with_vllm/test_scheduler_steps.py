@@ -8,12 +8,11 @@ import numpy as np
 import pytest
 from gpusa_vllm import levers, start
 from rig import Rig
-from servers import wait_for
 from vllm.v1.core.sched.scheduler import Scheduler
 
-from gpusa.online import Annealing, Options, Plan, parameters, placement
+from gpusa import LatencyModel
 
-FIXED = {"model": "llama-3.1-8b-a100", "learn_latency": False, "steps": 0}
+FIXED = {"model": "llama-3.1-8b-a100", "learn_latency": False}
 
 
 @pytest.fixture
@@ -25,7 +24,7 @@ def warnings(monkeypatch):
 
 def test_chunks_are_sized_to_a_streams_slack_57413(make):
     rig = make(budget=8192, **FIXED)
-    rig.add("stream", output=300, xargs={"slo_tpot_ms": 80}, forced=False)
+    rig.add("stream", output=300, xargs={"slo_tpot_ms": 90}, forced=False)
     rig.step(), rig.step()
     rig.add("long", 16_000)
     chunks = [rig.step().num_scheduled_tokens.get("long", 0) for _ in range(3)]
@@ -56,24 +55,24 @@ def test_steps_stay_short_beside_a_lone_prompt_and_for_a_tight_ttft(make):
     assert step_ms() < 400 / 3
 
 
-def test_a_lost_stream_pauses_for_no_longer_than_the_bound(make):
-    rig = make(budget=64, max_pause_ms=1000, **FIXED | {"steps": None})
-    point = np.array(parameters.Rule(*parameters.START)._replace(pause_ms=0, most_ms=0))
-    rig.dispatcher.policy = lambda snapshot: Plan(point, np.arange(0), np.zeros(0, bool))
-    rig.add("lost", 8, 60, {"slo_ttft_ms": 0}), rig.add("hopeful", 8, 200, {"slo_tpot_ms": 500})
+def test_a_low_priority_pauses_for_no_longer_than_max_pause(make, tmp_path):
+    LatencyModel((1e-3, 0, 0, 10), (0.1, 0, 0, 10)).save(model := str(tmp_path / "model.json"))
+    rig = make(max_pause_ms=1000, model=model, learn_latency=False)
+    rig.add("low", 900, 100, priority=1), rig.add("high", 8, 200, {"slo_tpot_ms": 60})
     rig.step(), rig.step(), rig.step()
-    rig.add("long", 9000)
-    turns = [k for k in range(80) if "lost" in rig.step().num_scheduled_tokens]
-    assert 500 < 70 * np.diff(turns).max() <= 1000
+    turns = [k for k in range(80) if "low" in rig.step().num_scheduled_tokens]
+    longest_ms = 70 * np.diff(turns).max()
+    by_priority = rig.scheduler.scheduler_config.policy == "priority"
+    assert 500 < longest_ms <= 1000 if by_priority else longest_ms == 70
 
 
-def test_the_victim_is_the_lost_stream_and_not_the_newest(make):
+def test_the_victim_is_the_smallest_and_not_the_newest(make):
     rig = make(blocks=40, **FIXED)
-    lost = rig.add("lost", 200, 150, {"slo_ttft_ms": 0})
+    small = rig.add("small", 20, 150)
     rig.step(), rig.step()
-    others = [rig.add(prompt=60, output=150) for _ in range(2)]
+    others = [rig.add(prompt=150, output=150) for _ in range(2)]
     rig.drain()
-    assert lost.num_preemptions and not any(request.num_preemptions for request in others)
+    assert small.num_preemptions and not any(request.num_preemptions for request in others)
 
 
 @pytest.mark.parametrize("prompt", range(56, 61))  # for one of these, a chunk ends there
@@ -142,6 +141,7 @@ def test_without_a_name_that_ordering_needs_it_says_so_and_stands_aside(
 ):
     monkeypatch.delattr(Scheduler, "_handle_stopped_request")
     rig = Rig(tiny)
+    rig.scheduler.wait_for_plan()
     assert rig.scheduler.gpusa is None and "lacks _handle_stopped_request" in warnings[0]
     assert rig.counted("fallbacks_total", cause="hook") == 1
     rig.scheduler.shutdown()
@@ -158,21 +158,12 @@ def test_it_serves_in_vllms_order_while_it_compiles(tiny, monkeypatch, warnings)
         rig.step()
     assert rig.started == ["a", "b"] and "serving in vLLM's own order" in warnings[0]
     compiled.set()
-    wait_for(rig.scheduler.gpusa_start._policy.done)
+    rig.scheduler.wait_for_plan()
     rig.drain()
     assert rig.finished == ["a", "b", "d", "c"] and rig.counted("requests_total") == 3
     rig.scheduler.shutdown()
 
 
-def test_a_garbage_collection_passes_over_the_planner_that_was_loaded(make):
-    policy = make().scheduler.gpusa_start._policy.result()
-    assert gc.is_tracked(policy) and not any(policy is other for other in gc.get_objects())
-
-
-def test_a_device_that_is_slower_than_the_cpu_backend_is_not_kept(monkeypatch):
-    times = iter((2.0, 1.0, 1.0, 2.0))
-    assert Annealing(Options()).rollout_ms() > 0
-    monkeypatch.setattr(Annealing, "rollout_ms", lambda self: next(times))
-    with pytest.raises(RuntimeError, match="2 ms there and 1 ms on the CPU"):
-        placement.require_faster(Annealing(Options()))
-    placement.require_faster(Annealing(Options()))
+def test_a_garbage_collection_passes_over_what_was_loaded(make):
+    loaded = make().scheduler.gpusa_start._loaded
+    assert gc.is_tracked(loaded) and not any(loaded is other for other in gc.get_objects())

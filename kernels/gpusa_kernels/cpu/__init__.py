@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpusa_kernels.cpu import cycles, windows
-from gpusa_kernels.cpu.batch import empty
 from gpusa_kernels.cpu.beam import OUTLOOKS, beam_rows
 from gpusa_kernels.cpu.crews import MOST_THREADS
 from gpusa_kernels.cpu.cutting import cut_plans
@@ -23,14 +22,12 @@ from gpusa_kernels.cpu.jit import Array
 from gpusa_kernels.cpu.orders import likely_size
 from gpusa_kernels.cpu.pairs import repartition_rows, workspace
 from gpusa_kernels.cpu.rebuilding import Tries, callees, rebuild_rows
-from gpusa_kernels.cpu.rollouts import play_all
 from gpusa_kernels.cpu.scoring import rank_plans, score_rows
 from gpusa_kernels.cpu.seats import from_seats, to_seats
 from gpusa_kernels.cpu.sequencing import EXACT, SOFT, resequence
 from gpusa_kernels.cpu.stepping import anneal_rows
 from gpusa_kernels.cpu.threads import CORES, spread
 from gpusa_kernels.cpu.warm import draft, refit
-from gpusa_kernels.engine import RESULTS, Candidates, Futures
 from gpusa_kernels.problem import COUNT, JOB_COLUMNS, MAX_BATCH, Problem, Sweep
 
 if TYPE_CHECKING:
@@ -181,17 +178,6 @@ def _lanes(sweep: Sweep, rows: int, moves_a_step: int) -> int:
     if sweep.deadline:
         return min(int((sweep.deadline - time.monotonic()) / LANE_SECONDS) + 1, rows)
     return min(sweep.steps * moves_a_step * rows // LANE_STEPS, rows)
-
-
-def rollout(futures: Futures, candidates: Candidates) -> Tensor:
-    """On the caller's thread alone: beside an engine, the other cores are not ours."""
-    requests, outputs = futures.requests.numpy(), futures.outputs.numpy()
-    results = np.zeros((len(candidates.rules), len(outputs), RESULTS))
-    rules, standing, keys = (part.numpy() for part in candidates)
-    play_all(
-        empty(outputs.shape[1]), requests, outputs, futures.engine, rules, standing, keys, results
-    )
-    return _tensor(results)
 
 
 def improve(problem: Problem, start: Array, heat: Array, sweep: Sweep) -> Array:

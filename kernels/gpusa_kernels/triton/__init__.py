@@ -1,25 +1,20 @@
 """The Triton backend: the functions of `reference`, on GPU tensors."""
 
-import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from gpusa_kernels import problem as col
-from gpusa_kernels.engine import MAX_STEPS, RESULTS, STEPS, Candidates, Futures
 from gpusa_kernels.problem import Problem, Sweep
 from gpusa_kernels.reference import layout, present, score
-from gpusa_kernels.rollouts import lay_out
 from gpusa_kernels.triton import (
     crews,
     exchanges,
     launches,
     pairs,
-    rollouts,
     scoring,
     sizing,
     stepping,
@@ -27,12 +22,10 @@ from gpusa_kernels.triton import (
 )
 from gpusa_kernels.windows import renumber
 
-__all__ = ["anneal", "evaluate", "exchange", "repartition", "rollout", "score"]
+__all__ = ["anneal", "evaluate", "exchange", "repartition", "score"]
 
 WIDTHS = tuple(block for block, _ in stepping.BLOCKS)
-ROLLOUT_WIDTHS = tuple(block for block, _ in rollouts.BLOCKS)
 PAIR_WIDTHS = tuple(block.jobs // 2 for block in pairs.BLOCKS)
-ROLLOUT_SHARE = 1 / 3
 NOMINAL_PROCESSORS = 128
 DRIFT_STEPS = 20_000  # after this many, a chain's float32 times are laid out afresh
 
@@ -138,36 +131,6 @@ def _by_crews(
         if not rounds and sweep.deadline:
             launch(sweep._replace(steps=0))  # for the scores
     return seats, state[:, :, surveys.SCORE_ROWS].sum(-1), rounds
-
-
-def rollout(futures: Futures, candidates: Candidates, dtype: torch.dtype = torch.float32) -> Tensor:
-    """In float32, a near tie may go the other way, and that rollout then takes its own course.
-
-    Rollouts run beside a model, so a launch takes only `ROLLOUT_SHARE` of the device.
-    """
-    requests, outputs, rules = lay_out(futures, candidates)
-    (count, rows), device = outputs.shape, outputs.device
-    block, warps = next(shape for shape in rollouts.BLOCKS if shape[0] >= rows)
-    states = outputs.new_zeros(count, rollouts.STATE, dtype=dtype)
-    arrays = [tensor.to(dtype).contiguous() for tensor in (requests.mT, outputs, rules)]
-    arrays += states.new_tensor(futures.engine), states
-    options = launches.options(warps, rollouts.RESIDENT[block])
-    wave = math.ceil(ROLLOUT_SHARE * rollouts.RESIDENT[block] * launches.processors(device))
-
-    def launch(first: int, stop: int) -> None:
-        rollouts.rollout_kernel[(min(wave, count - first),)](
-            *arrays, rows, candidates.keys.shape[1], first, stop, block=block, **options
-        )
-
-    with _current(device):
-        part = launches.steps_a_launch(device, ("rollout", block), partial(launch, 0))
-        for first in range(0, count, wave):
-            for stop in range(part, MAX_STEPS, part):
-                launch(first, stop)
-                if device.type == "cpu" and states[first : first + wave, STEPS].max() < stop:
-                    break  # a GPU is not waited for, and its idle launches cost little
-            launch(first, MAX_STEPS)
-    return states[:, :RESULTS].double().reshape(len(candidates.rules), -1, RESULTS)
 
 
 def _processors(device: torch.device, sweep: Sweep) -> int:

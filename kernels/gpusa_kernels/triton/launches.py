@@ -17,7 +17,6 @@ LAUNCH_SECONDS = 1e-3  # so that other work on the device never waits long
 REGISTERS = 65_536  # of an NVIDIA multiprocessor
 PROBE_STEPS = 4
 CAUTION = 0.7  # of the last speed, for a shape that has not been timed
-LEAST_STEPS = 32  # in a launch of a kernel that resumes, and in the probe that times it
 FIXED_LAUNCH_WORK = 1000  # with no deadline, launches may not depend on the device's speed
 
 
@@ -110,16 +109,6 @@ def run(
     timing = _timed(device, steps * work, lambda: _train(sweep, steps, part, launch))
     speed.timing, _busy_until[device] = speed.timing or timing._replace(shape=shape), sweep.deadline
     return done + steps
-
-
-def steps_a_launch(device: torch.device, kernel: Hashable, run_to: Callable[[int], None]) -> int:
-    """For a kernel that can resume: `run_to(n)` takes it on to its nth step."""
-    if (device, kernel) not in speeds:
-        run_to(0)  # which compiles it
-        timing = _timed(device, LEAST_STEPS, lambda: run_to(LEAST_STEPS))
-        timing.ended.synchronize()
-        speeds[device, kernel] = Speed(0.0, timing)
-    return max(int(speeds[device, kernel].now() * LAUNCH_SECONDS), LEAST_STEPS)
 
 
 def finished(device: torch.device) -> None:

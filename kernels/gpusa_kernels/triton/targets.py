@@ -9,7 +9,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from gpusa_kernels.triton import exchanges, launches, pairs, rollouts, scoring, stepping
+from gpusa_kernels.triton import exchanges, launches, pairs, scoring, stepping
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -42,10 +42,6 @@ def compile_all(target: str) -> list[Usage]:
     for block in exchanges.BLOCKS:
         options = launches.options(block.warps, block.resident, nvidia)
         builds.append((exchanges.exchange_kernel, types, [block.seats], options))
-    types = [*["*fp32"] * 5, *["i32"] * 4]
-    for width, warps in rollouts.BLOCKS:
-        options = launches.options(warps, rollouts.RESIDENT[width], nvidia)
-        builds.append((rollouts.rollout_kernel, types, [width], options))
     return [_compile(*build, target) for build in builds]
 
 

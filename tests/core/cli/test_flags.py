@@ -2,13 +2,14 @@ import subprocess
 import sys
 
 import pytest
-from gpusa_kernels.cpu.simulator import rivals
+from gpusa_kernels.engine import rivals
 
 import gpusa
 from gpusa import latency, online
 from gpusa.cli import flags
 from gpusa.readers import formats, times
 from gpusa.search import backends, effort, fleet
+from gpusa.simulation import run
 
 
 def test_choices_and_defaults_are_the_librarys():
@@ -21,7 +22,7 @@ def test_choices_and_defaults_are_the_librarys():
         (flags.LOG_COLUMNS, formats.ROLES + formats.LOG_ROLES),
         (flags.DEFAULT_PRESET, latency.DEFAULT_PRESET),
         (flags.DEFAULT_BUDGET_MS, effort.DEFAULT_BUDGET_MS),
-        (flags.DEFAULT_STEPS, online.DEFAULT_STEPS),
+        (flags.BATCHED_STEPS, run.BATCHED_STEPS),
         (flags.QOSERVE_ALPHA_MS, rivals.QOSERVE_ALPHA_MS),
     ]
     assert [pair for pair in pairs if pair[0] != pair[1]] == []

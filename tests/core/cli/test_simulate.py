@@ -54,12 +54,29 @@ def test_a_sweep_of_the_demo_with_a_plot(command, tmp_path):
         (["--rate", "0"], "rate must be"),
         (["--max-len", 5], "no request is left"),
         (["--kv-tokens", 200, "--instances", 2], "too large for every instance"),
-        (["--config", '{"overdue_share": 0}'], "gpusa.overdue_share"),
+        (["--config", '{"version": 2, "overdue_share": 0.1}'], "gpusa.overdue_share: no such"),
     ],
 )
 def test_bad_input(command, trace, arguments, message):
     status, out, err = command("simulate", f"a={trace}", *arguments)
     assert (status, out) == (2, "") and message in err.splitlines()[-1]
+
+
+def test_the_longest_wait_is_printed(command, trace):
+    flags = "simulate", trace, "--policy", "fcfs"
+    wait_ms = json.loads(command(*flags, "--json")[1])["policies"]["fcfs"]["longest_wait_ms"]
+    out = command(*flags)[1]
+    assert wait_ms > 500 and "longest wait (s)" in out and f" {wait_ms / 1000:.2f} |" in out
+
+
+def test_every_policy_has_the_same_router_unless_asked(command):
+    def reports(*flags):
+        given = "--requests", 80, "--rate", 12, "--instances", 2, "--policy", "fcfs,anneal"
+        return json.loads(command("simulate", *given, *flags, "--json")[1])["policies"]
+
+    default, in_turn = reports(), reports("--assign", "round-robin")
+    assert default == reports("--assign", "work")
+    assert all(default[name]["g"] != in_turn[name]["g"] for name in default)
 
 
 def test_a_preset_brings_its_kv_cache(command, tmp_path):

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from gpusa_kernels.cpu.online.lengths import length_at
+from gpusa_kernels.engine.lengths import length_at
 
 from gpusa.online.lengths import Lengths
 from gpusa.online.options import Options

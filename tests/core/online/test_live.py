@@ -1,24 +1,39 @@
 """How long a server's steps may be, on a clock that the test keeps."""
 
+import io
+import json
 import logging
 
 import pytest
 
-from gpusa import latency
+from gpusa import Planner, Queue, latency
 from gpusa.online import Capacity, LiveDispatcher, Metrics, Options, SeqState, Slo, Step
+from gpusa.simulation.run import Setup, simulate
+from gpusa.simulation.workload import Arrival
 
 
 @pytest.fixture(params=latency.PRESETS)
 def dispatcher(request):
     options = Options(model=request.param, learn_latency=False)
-    made = LiveDispatcher(options, Capacity(64, 8192), None, Metrics("0", logging.getLogger()))
+    made = LiveDispatcher(options, Capacity(64, 8192), Metrics("0", logging.getLogger()))
     made.add(SeqState(None, 0.0, 8000))
-    yield made
-    made.close()
+    return made
 
 
 def step_ms(dispatcher, chunks):
     return Step(len(chunks), sum(chunks.values()), 0, 0).ms(dispatcher.timing.model)
+
+
+@pytest.mark.parametrize("preset", latency.PRESETS)
+def test_a_server_the_simulator_and_the_planner_give_a_long_prompt_the_same_chunk(preset):
+    options = Options(model=preset)
+    server = LiveDispatcher(options, Capacity(64, 8192), Metrics("0", logging.getLogger()))
+    server.add(seq := SeqState(None, 0.0, 8000))
+    setup, log = Setup(options, slots=64, token_budget=8192), io.StringIO()
+    simulate([Arrival(0, "a", 8000, 1, Slo())], "anneal", setup, steps_out=log)
+    ((_, simulated),) = json.loads(log.getvalue().splitlines()[0])["prefill"]
+    planned = Planner(preset, 64, 8192, admit_only=False).plan(Queue([8000], 1)).chunks.item()
+    assert server.decide(0.0).chunks[seq] == simulated == planned < 8000
 
 
 def test_a_short_prompt_that_waits_two_steps_behind_a_long_one_is_in_time(dispatcher):

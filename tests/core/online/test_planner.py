@@ -3,23 +3,14 @@ import pytest
 import torch
 
 from gpusa import Admission, LatencyModel, Planner, Queue, Settings
-from gpusa.online import annealing
 
 
 def ids(queue, admission):
     return [queue.ids[row] for row in admission.order.tolist()]
 
 
-def test_an_urgent_request_is_saved_and_a_hopeless_one_goes_last(model, backend, tmp_path):
-    Settings(chains=1).save(settings := tmp_path / "settings.json")  # the interpreter is slow
-    planner = Planner(
-        model,
-        1,
-        backend=backend.name,
-        device=backend.device,
-        steps=300 if backend.name == "cpu" else 8,
-        settings=settings,
-    )
+def test_an_urgent_request_goes_first_then_one_that_has_missed_then_the_patient(model):
+    planner = Planner(model, 1)
     queue = Queue(
         [100, 100, 100, 100, 100],
         [20, 21, 22, 24, 23],
@@ -28,8 +19,18 @@ def test_an_urgent_request_is_saved_and_a_hopeless_one_goes_last(model, backend,
         ids=["a", "b", "c", "urgent", "hopeless"],
     )
     admission = planner.plan(queue)
-    order = ids(queue, admission)
-    assert "urgent" in order[:2] and order[2:] == ["b", "c", "hopeless"] and admission.limit == 1
+    assert ids(queue, admission) == ["urgent", "hopeless", "a", "b", "c"] and admission.limit == 1
+
+
+def test_it_takes_the_settings_of_the_configuration(model, tmp_path):
+    Settings(chains=1).save(path := tmp_path / "settings.json")
+    planner = Planner(model, 4, shed=True, steps=0, device=torch.device("cpu"), settings=path)
+    queue = Queue([100, 100], 5, slo_ttft_ms=[50, None], waited_ms=60, ids=["late", "patient"])
+    for _ in range(2):  # the caller may list a refused request again
+        admission = planner.plan(queue)
+        assert admission.shed.tolist() == [0] and admission.order.tolist() == [1, 0]
+    with pytest.raises(ValueError, match="sheds: no such setting"):
+        Planner(model, 4, sheds=True)
 
 
 @pytest.mark.parametrize("tpot_ms, limit", [(20.3, 8), (np.inf, 10)])
@@ -52,38 +53,13 @@ def test_a_request_that_does_not_fit_is_passed(model):
     assert admission.order.tolist() == [1, 0] and admission.limit == 2
 
 
-def test_replans_only_when_something_changed(model, monkeypatch):
-    calls, call = [], annealing.Annealing.__call__
-    monkeypatch.setattr(annealing.Annealing, "__call__", lambda *a: calls.append(1) or call(*a))
-    planner = Planner(model, 1)
-    for now in range(0, 5000, 500):
-        count = 2 if now < 4000 else 3
-        waiting = Queue([9] * count, 9, waited_ms=now, ids=list("abc"[:count]))
-        planner.plan(
-            waiting, Queue([9], 900, waited_ms=now, ids=["r"]), generated=1 + now // 20, now_ms=now
-        )
-    assert len(calls) == 2
-
-
-def test_overdue_requests_get_their_share(model):
-    planner, admitted = Planner(model, 1, max_wait_ms=1000, overdue_share=0.25), []
-    waiting = {f"old{k}": (1900 - k, 500, -2000 + k) for k in range(3)}
-    for turn in range(13):
-        waiting[turn] = 5, 5, 100 * turn
-        inputs, outputs, arrived = np.array(list(waiting.values())).T
-        queue = Queue(inputs, outputs, waited_ms=100 * turn - arrived, ids=list(waiting))
-        admitted.append(name := ids(queue, planner.plan(queue, now_ms=100 * turn))[0])
-        row = waiting.pop(name)
-        rest = Queue(
-            **queue._columns.take(np.array([n != name for n in queue.ids]))._asdict(),
-            ids=list(waiting),
-        )
-        planner.plan(
-            rest,
-            Queue([row[0]], row[1], waited_ms=100 * turn - row[2], ids=[name]),
-            now_ms=100 * turn,
-        )
-    assert admitted[4::4] == ["old0", "old1", "old2"], admitted
+def test_a_costly_request_gets_its_turn_among_endless_cheap_ones(model):
+    planner = Planner(model, 1, max_wait_ms=1000)
+    for now in range(0, 2000, 100):
+        queue = Queue([1900, 5], [500, 5], waited_ms=[now, 0], ids=["costly", now])
+        if ids(queue, planner.plan(queue, now_ms=now))[0] == "costly":
+            break
+    assert 500 <= now <= 1500
 
 
 def test_any_sequence_of_queues_gives_a_permutation(model):
@@ -111,7 +87,7 @@ def test_observed_steps_refit_the_model(model):
 
 def test_an_engine_that_takes_whole_decisions_gets_chunks_and_evictions():
     model = LatencyModel.preset("qwen3-32b-2xh100")
-    planner = Planner(model, 8, 8192, admit_only=False, steps=0)
+    planner = Planner(model, 8, 8192, admit_only=False)
     running = Queue([100, 9000], 2, slo_tpot_ms=[30, None], waited_ms=50, ids=["stream", "long"])
     waiting = Queue([30], 5, slo_ttft_ms=400, ids=["short"])
     progress = {"generated": [1, 0], "ttft_ms": [50, 0], "prefilled": [0, 1000], "now_ms": 50}
@@ -123,7 +99,7 @@ def test_an_engine_that_takes_whole_decisions_gets_chunks_and_evictions():
 
 
 def test_an_evicted_stream_prefills_its_output_again(model):
-    planner = Planner(model, 8, admit_only=False, steps=0)
+    planner = Planner(model, 8, admit_only=False)
 
     def queue(now):
         return Queue([100], 50, waited_ms=now, ids=["a"])

@@ -3,11 +3,10 @@ import json
 
 import numpy as np
 import pytest
-from gpusa_kernels import engine as col
-from gpusa_kernels.cpu.simulator.rivals import POLICIES
+from gpusa_kernels.engine.rivals import POLICIES
 
 from gpusa import LatencyModel
-from gpusa.online import Annealing, Options, Slo, Step
+from gpusa.online import Options, Slo, Step
 from gpusa.readers.traces import Trace
 from gpusa.simulation import workload
 from gpusa.simulation.run import Setup, simulate
@@ -70,10 +69,20 @@ def test_two_instances_share_the_load(assign):
 
 
 def test_anneal_leads_under_load_and_weight_buys_attainment():
-    arrivals = demo(400, 7)
+    arrivals = demo(2000, 4.5)
     fcfs, sjf, anneal = (simulate(arrivals, name, Setup()) for name in ("fcfs", "sjf", "anneal"))
     keen = simulate(arrivals, "anneal", Setup(Options(attainment_weight=8)))
-    assert anneal["g"] > sjf["g"] > fcfs["g"] and keen["attainment"] > anneal["attainment"]
+    assert anneal["g"] > 1.05 * max(sjf["g"], fcfs["g"])
+    assert keen["attainment"] > anneal["attainment"] + 0.05
+    assert keen["mean_e2e_ms"] > 1.05 * anneal["mean_e2e_ms"]
+
+
+def test_with_no_slos_the_throughput_at_saturation_is_kept():
+    slos = dict.fromkeys(workload.DEMO_SLOS, Slo())
+    arrivals = workload.mix(workload.demo_traces(300), slos, 300, 1000)
+    ours, stock = (simulate(arrivals, policy, Setup()) for policy in ("anneal", "fcfs"))
+    assert stock["seconds"] / ours["seconds"] > 0.98
+    assert ours["mean_e2e_ms"] < 0.95 * stock["mean_e2e_ms"]
 
 
 def test_a_wrong_starting_model_costs_little(model, tmp_path):
@@ -81,7 +90,7 @@ def test_a_wrong_starting_model_costs_little(model, tmp_path):
         path := tmp_path / "m"
     )
     right, learning, stuck = (
-        simulate(demo(300, 6), "anneal", Setup(options, "qwen2.5-7b-2xv100"))["g"]
+        simulate(demo(300, 5), "anneal", Setup(options, "qwen2.5-7b-2xv100"))["g"]
         for options in (
             Options(),
             Options(model=str(path)),
@@ -91,25 +100,40 @@ def test_a_wrong_starting_model_costs_little(model, tmp_path):
     assert learning > 0.97 * right and learning > stuck
 
 
-def predicted(arrivals, setup):
-    """The mean output lengths that the first plan is told."""
-    seen, search = [], Annealing(Options(steps=0))
-    simulate(arrivals, lambda s: seen.append(s.prompts[:, col.MEAN]) or search(s), setup)
-    return seen[0].tolist()
+def admitted(arrivals, setup):
+    """The order in which shortest first, which goes by predicted lengths, admits them."""
+    simulate(arrivals, "sjf", setup, steps_out=(log := io.StringIO()))
+    return [k for k, _ in json.loads(log.getvalue().splitlines()[0])["prefill"]]
 
 
-@pytest.mark.parametrize("error", [None, 0.0])
-def test_true_lengths_are_hidden_unless_asked_for(error):
-    arrivals = [Arrival(0, "a", 10, outputs, Slo()) for outputs in (3, 700)]
-    short, long = predicted(arrivals, Setup(length_error=error))
-    assert short == long if error is None else (short, long) == (3, 700)
+@pytest.mark.parametrize("error, order", [(None, [0, 1]), (0.0, [1, 0])])
+def test_true_lengths_are_hidden_unless_asked_for(error, order):
+    arrivals = [Arrival(0, "a", 10, outputs, Slo()) for outputs in (700, 3)]
+    assert admitted(arrivals, Setup(length_error=error)) == order
 
 
 def test_skipped_rows_teach_lengths():
-    lengths = np.array([7] * 40 + [900])
-    traces = {"a": Trace(np.arange(41.0), np.full(41, 10), lengths, {})}
-    setup = Setup(history=workload.history(traces, 40))
-    assert predicted(workload.mix(traces, {}, skip=40), setup) == [7]
+    traces = {
+        name: Trace(np.arange(41.0), np.full(41, 10), np.array([seen] * 40 + [true]), {})
+        for name, seen, true in (("a", 900, 7), ("b", 7, 900))
+    }
+    arrivals = workload.mix(traces, {}, skip=80)
+    assert admitted(arrivals, Setup()) == [0, 1]
+    assert admitted(arrivals, Setup(history=workload.history(traces, 80))) == [1, 0]
+
+
+def test_earliest_deadline_sees_end_to_end_deadlines():
+    slos = Slo(), Slo(ttft_ms=900), Slo(e2e_ms=500), Slo(ttft_ms=2000, e2e_ms=700)
+    log = io.StringIO()
+    simulate([Arrival(0, "a", 10, 1, slo) for slo in slos], "edf", Setup(), steps_out=log)
+    assert [k for k, _ in json.loads(log.getvalue())["prefill"]] == [2, 3, 1, 0]
+
+
+def test_the_simulator_sheds_as_a_server_does():
+    arrivals = demo(400, 30)
+    kept, shed = (simulate(arrivals, "anneal", Setup(Options(shed=on))) for on in (False, True))
+    assert shed["attainment"] * 400 <= shed["finished"] < kept["finished"] == 400
+    assert shed["longest_wait_ms"] < 0.8 * kept["longest_wait_ms"]
 
 
 @pytest.mark.parametrize(

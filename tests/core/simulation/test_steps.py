@@ -9,11 +9,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from gpusa_kernels.cpu.simulator.rivals import POLICIES
+from gpusa_kernels.engine.rivals import POLICIES
 
 from gpusa import LatencyModel
-from gpusa.online import Options, Slo, Step, parameters
-from gpusa.online.snapshot import Plan
+from gpusa.online import Options, Slo, Step
 from gpusa.simulation import workload
 from gpusa.simulation.run import Setup, simulate
 from gpusa.simulation.workload import Arrival
@@ -72,40 +71,25 @@ def test_the_log_gives_the_report(policy):
     met = [a.slo.holds(t[0] - a.at_ms, t[-1] - a.at_ms, len(t)) for a, t in times]
     assert report["attainment"] == np.mean(met)
     assert report["mean_e2e_ms"] == pytest.approx(np.mean([t[-1] - a.at_ms for a, t in times]))
+    waits = [np.diff([a.at_ms, *t]).max() for a, t in times]
+    assert report["longest_wait_ms"] == pytest.approx(max(waits))
     assert report["longest_gap_ms"] == pytest.approx(
         max(np.diff(t).max(initial=0) for _, t in times)
     )
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_no_rule_loses_a_request_or_pauses_a_stream_too_long(seed):
-    """At the corners of the space that the chains search."""
-    rng, arrivals = np.random.default_rng(seed), traffic(60, 15)
-    setup = replace(TIGHT, options=Options(model=PRESET, max_pause_ms=150), token_budget=8192)
-
-    def erratic(snapshot):
-        point = rng.choice([0, 0.3, 1], len(parameters.START))
-        order = rng.permutation(len(snapshot.prompts))
-        return Plan(point, order, rng.random(len(order)) < 0.3, 300.0)
-
-    times, pause = replay(arrivals, setup, logged(arrivals, erratic, setup)[1])
+def test_no_request_is_lost_and_none_that_runs_waits_past_max_pause(seed):
+    rng = np.random.default_rng(seed)
+    options = Options(model=PRESET, max_pause_ms=150, attainment_weight=rng.choice([0.0, 1, 8]))
+    arrivals = traffic(int(rng.integers(60, 120)), rng.uniform(10, 40))
+    setup = replace(TIGHT, options=options, token_budget=8192)
+    times, pause = replay(arrivals, setup, logged(arrivals, "anneal", setup)[1])
     assert [len(t) for t in times] == [a.output_len for a in arrivals] and 50 < pause <= 150
 
 
 def test_memory_runs_out_in_these_tests():
     assert any("evict" in step for step in logged(traffic(80, 12), "anneal", TIGHT)[1])
-
-
-def test_a_lost_stream_pauses_for_prompts_up_to_the_bound():
-    point = np.array(parameters.Rule(*parameters.START)._replace(pause_ms=0, most_ms=0))
-    plan = Plan(point, np.arange(0), np.zeros(0, bool), 1e9)
-    arrivals = [
-        Arrival(0, "lost", 10, 200, Slo(ttft_ms=0)),
-        Arrival(0, "hopeful", 10, 400, Slo(tpot_ms=25)),
-        Arrival(200, "long", 20_000, 1, Slo()),
-    ]
-    setup = Setup(Options(model=PRESET, max_pause_ms=500))
-    assert 400 < replay(arrivals, setup, logged(arrivals, lambda _: plan, setup)[1])[1] <= 500
 
 
 def test_the_planner_sees_no_true_length_and_no_future():
@@ -120,17 +104,18 @@ def test_the_planner_sees_no_true_length_and_no_future():
     ]
     assert other != arrivals[:100]
     other += [a._replace(at_ms=cut, input_len=77) for a in arrivals[100:120]]
-    report, second = logged(other, "anneal", TIGHT)
+    second = logged(other, "anneal", TIGHT)[1]
     before = sum(step["start_ms"] < cut for step in first)
-    assert report["plans"] > 5 and first[:before] == second[:before] and first != second
+    assert before > 100 and first[:before] == second[:before] and first != second
 
 
 def test_an_overdue_request_is_served_through_endless_cheap_ones():
-    cheap = [Arrival(20.0 * k, "a", 500, 2, Slo(ttft_ms=300)) for k in range(1500)]
-    arrivals = sorted([Arrival(100.0, "b", 6000, 2, Slo(ttft_ms=0)), *cheap])
+    """They fill the steps that their TPOT allows, though full steps would have time to spare."""
+    cheap = [Arrival(40.0 * k, "a", 500, 20, Slo(ttft_ms=300, tpot_ms=25)) for k in range(1000)]
+    arrivals = sorted([Arrival(100.0, "b", 6000, 2, Slo()), *cheap])
     ends = []
     for max_wait_ms in (2000, 10**6):
-        setup = Setup(Options(model=PRESET, max_wait_ms=max_wait_ms, steps=0))
+        setup = Setup(Options(model=PRESET, max_wait_ms=max_wait_ms, attainment_weight=100))
         times = replay(arrivals, setup, logged(arrivals, "anneal", setup)[1])[0]
         ends += [t[-1] for a, t in zip(arrivals, times, strict=True) if a.task_class == "b"]
     assert ends[0] < 4000 and ends[1] > 30_000
@@ -147,7 +132,7 @@ def test_one_stream_with_a_tpot_barely_possible_does_not_hold_up_the_rest():
 @pytest.mark.parametrize("e2e_ms, least, most", [(1500, 0, 200), (100_000, 4000, 8192)])
 def test_chunks_shrink_as_far_as_end_to_end_deadlines_are_at_risk(e2e_ms, least, most):
     streams = [Arrival(0, "a", 10, 60, Slo(e2e_ms=e2e_ms))] * 20
-    setup = Setup(Options(model=PRESET, steps=0), token_budget=8192)
+    setup = Setup(Options(model=PRESET), token_budget=8192)
     report, steps = logged([*streams, Arrival(100, "b", 8000, 1, Slo())], "anneal", setup)
     first = next(size for step in steps for k, size in step.get("prefill", []) if k == 20)
     assert least < first < most and report["attainment"] == 1
@@ -155,7 +140,7 @@ def test_chunks_shrink_as_far_as_end_to_end_deadlines_are_at_risk(e2e_ms, least,
 
 def test_a_model_with_no_fixed_cost_still_prefills_whole_prompts(tmp_path):
     LatencyModel((0.05, 0, 0, 0), (1e-4, 0.5, 0, 0)).save(model := str(tmp_path / "model.json"))
-    setup = Setup(Options(model=model, steps=0))
+    setup = Setup(Options(model=model))
     steps = logged([Arrival(0, "a", 300, 2, Slo(e2e_ms=1000))], "anneal", setup)[1]
     assert steps[0]["prefill"] == [[0, 300]]
 
@@ -163,7 +148,7 @@ def test_a_model_with_no_fixed_cost_still_prefills_whole_prompts(tmp_path):
 def test_under_end_to_end_deadlines_alone_the_rule_beats_every_token_budget():
     code = {"code": workload.demo_traces(1500)["code"]}
     arrivals = workload.mix(code, {"code": Slo(e2e_ms=3000)}, 1000, 9, 500)
-    setup = Setup(Options(model=PRESET, steps=0), history=workload.history(code, 500))
+    setup = Setup(Options(model=PRESET), history=workload.history(code, 500))
     rivals = [
         simulate(arrivals, policy, replace(setup, token_budget=budget))["attainment"]
         for policy in ("sjf", "qoserve")
@@ -204,6 +189,7 @@ def test_qoserve_is_as_good_as_the_referees_best_paced_rule(shared, command, tmp
     flags += ["--requests", 1500, "--skip", 2500 * len(s["slos"]), "--max-len", s["max_len"]]
     flags += ["--max-num-seqs", s["slots"], "--max-num-batched-tokens", s["budget"], "--json"]
     flags += ["--kv-tokens", s["kv_tokens"], "--model", model, "--rate", rate]
+    flags += ["--max-wait-ms", 10**9]  # the referee's rule has no guard here
     out = command("simulate", *flags, "--policy", "qoserve", "--steps-out", tmp_path / "steps")[1]
     ours, lines = json.loads(out)["policies"]["qoserve"], (tmp_path / "steps").read_text()
     replayed = referee.replay(s, referee.workload(s, rate, 2500), lines.splitlines())

@@ -8,11 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpusa_kernels import engine as col
-from gpusa_kernels.cpu import batch as batches
-from gpusa_kernels.cpu.batch import PROMPTS, STREAMS, Batch, members
-from gpusa_kernels.cpu.jit import Array, hot, inlined
-from gpusa_kernels.cpu.online import books
+from gpusa_kernels.cpu.jit import Array, hot, inlined, internal
+from gpusa_kernels.engine.costs import Engine, context, running
+from gpusa_kernels.engine.table import DECODES, PREFILLS, Request, Table, members
 
 # Columns of `Cache.blocks`. The idle blocks are a ring through its last row, the oldest first.
 CACHED, HOLDERS, PREVIOUS, NEXT, PAID_AT = range(5)
@@ -55,14 +53,14 @@ def look_up(cache: Cache, number: int) -> tuple[int, int]:
 
 
 @inlined
-def discount(cache: Cache, number: int, request: Array) -> None:
+def discount(cache: Cache, number: int, request: Request) -> None:
     """Take what is cached off a prompt that is not resident. Its last token is always computed."""
     cached, shared = look_up(cache, number)
-    request[col.LEFT] = max(batches.context(request) - cached, 1.0)
-    request[col.SHARED] = min(shared, request[col.INPUT] - 1)
+    request.prefill_left = max(context(request) - cached, 1.0)
+    request.shared_tokens = min(shared, request.input_len - 1)
 
 
-@hot
+@internal
 def hold(cache: Cache, number: int, computed: float) -> None:
     """Have a request hold the blocks within its first `computed` tokens, and no others."""
     prompts, first, held = cache.prompts, cache.prompts.starts[number], cache.held[number]
@@ -86,17 +84,16 @@ def hold(cache: Cache, number: int, computed: float) -> None:
     cache.held[number] = wanted
 
 
-@hot
-def follow(cache: Cache, batch: Batch, numbers: Array, kv_tokens: float) -> None:
+@internal
+def follow(cache: Cache, table: Table, numbers: Array, engine: Engine) -> None:
     """Bring the cache up to date with the engine, and the requests' costs with the cache.
     `numbers` has each request's number by its serial."""
-    free = kv_tokens
-    for kind in (STREAMS, PROMPTS):
-        for row in members(batch, kind):
-            request = batch.table[row]
-            computed = (batches.context(request) - request[col.LEFT]) * request[col.RESIDENT]
-            hold(cache, numbers[int(request[books.SERIAL])], computed)
-            free -= batches.memory(request) * request[col.RESIDENT]
+    for kind in (DECODES, PREFILLS):
+        for row in members(table, kind):
+            request = table.requests[row]
+            computed = (context(request) - request.prefill_left) * request.resident
+            hold(cache, numbers[request.serial], computed)
+    free = engine.kv_tokens - running(table, engine).held_tokens
     while cache.totals[IDLE_TOKENS] > max(free, 0.0):
         oldest = cache.blocks[len(cache.blocks) - 1, NEXT]
         _unlink(cache, oldest)
@@ -104,12 +101,12 @@ def follow(cache: Cache, batch: Batch, numbers: Array, kv_tokens: float) -> None
     if cache.totals[CHANGED]:
         cache.totals[CHANGED] = 0
         cache.totals[PASS] += 1
-        for kind in (STREAMS, PROMPTS):
-            for row in members(batch, kind):
-                request = batch.table[row]
-                number = numbers[int(request[books.SERIAL])]
-                if request[col.RESIDENT]:
-                    request[col.SHARED] = min(_paid_for(cache, number), request[col.INPUT] - 1)
+        for kind in (DECODES, PREFILLS):
+            for row in members(table, kind):
+                request = table.requests[row]
+                number = numbers[request.serial]
+                if request.resident:
+                    request.shared_tokens = min(_paid_for(cache, number), request.input_len - 1)
                 else:
                     discount(cache, number, request)
 

@@ -2,20 +2,9 @@
 
 from typing import NamedTuple
 
-from gpusa_kernels.cpu.batch import PROMPTS, STREAMS, Batch, chunk_ms, members
 from gpusa_kernels.cpu.jit import hot
-from gpusa_kernels.engine import (
-    ARRIVED,
-    GENERATED,
-    INPUT,
-    LEFT,
-    MEAN,
-    NEVER,
-    SLO_E2E,
-    SLO_TPOT,
-    SLO_TTFT,
-    Engine,
-)
+from gpusa_kernels.engine.costs import Engine, prefill_ms
+from gpusa_kernels.engine.table import DECODES, NEVER, PREFILLS, Table, members
 
 LATE_WEIGHT = 0.1  # of a prompt that has missed its SLO, against one that may meet it
 LEAST_LEFT = 0.1  # of its predicted output, that any stream has yet to make
@@ -37,25 +26,27 @@ class Census(NamedTuple):
 
 
 @hot
-def census(batch: Batch, engine: Engine, own_ms: float, now_ms: float) -> tuple[float, ...]:
+def census(table: Table, engine: Engine, own_ms: float, now_ms: float) -> tuple[float, ...]:
     """The fields of `Census`, for an arrival whose prefill takes `own_ms`."""
     backlog = order = requests = inputs = outputs = remaining = paced = young = spent = 0.0
-    for kind in (STREAMS, PROMPTS):
-        for row in members(batch, kind):
-            request = batch.table[row]
-            age = now_ms - request[ARRIVED]
-            if kind == PROMPTS:
-                late = age > min(request[SLO_TTFT], request[SLO_E2E])
-                theirs = chunk_ms(engine, request, request[LEFT])
+    for kind in (DECODES, PREFILLS):
+        for row in members(table, kind):
+            request = table.requests[row]
+            age = now_ms - request.arrived_ms
+            if kind == PREFILLS:
+                late = age > min(request.slo_ttft_ms, request.slo_e2e_ms)
+                theirs = prefill_ms(engine, request)
                 backlog += theirs
                 order += min(theirs, own_ms) * (LATE_WEIGHT if late else 1.0)
                 if late:
                     continue
             requests += 1
-            inputs += request[INPUT]
-            outputs += request[MEAN]
-            remaining += max(request[MEAN] - request[GENERATED], LEAST_LEFT * request[MEAN])
-            paced += request[SLO_TPOT] < NEVER
-            young += request[SLO_TPOT] < NEVER and request[GENERATED] < FEW_TOKENS
-            spent += age / request[SLO_E2E] if 0 < age < request[SLO_E2E] else 0.0
+            inputs += request.input_len
+            outputs += request.mean_output
+            remaining += max(
+                request.mean_output - request.generated, LEAST_LEFT * request.mean_output
+            )
+            paced += request.slo_tpot_ms < NEVER
+            young += request.slo_tpot_ms < NEVER and request.generated < FEW_TOKENS
+            spent += age / request.slo_e2e_ms if 0 < age < request.slo_e2e_ms else 0.0
     return backlog, order, requests, inputs, outputs, remaining, paced, young, spent

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from gpusa_kernels.cpu.jit import Array, compiled, hot
+from gpusa_kernels.cpu.jit import Array, compiled, hot, internal
+from gpusa_kernels.engine.table import Request
 
 POINTS = 128  # quantiles that stand for a class's distribution
-SHORT_POINT, LONG_POINT = 2, 102  # the 2nd and 80th percentiles, which the step rule goes by
+LONG_POINT = 102  # the 80th percentile, which the step rule takes for a long output
 BANDS = 24  # of prompt length, each half an octave wide from 32 tokens up, learned apart
 BORROWED = 8  # quantiles of the whole class that count among each band's own samples
 
@@ -33,15 +34,14 @@ def by_band(seen: Array, whole: Array) -> Array:
     return quantiles
 
 
-@hot
-def outlook(pool: Array, hint: float, cap: float) -> tuple[float, float, float]:
-    """(short, mean, long) output lengths, from a row of `quantiles` or else a hint above 0."""
-    if hint:
-        return min(hint / 2, cap), min(hint, cap), min(hint, cap)
-    mean = 0.0
+@internal
+def predict(request: Request, quantiles: Array) -> None:
+    """Set its `mean_output` and `long_output`, from its hint or else its row of `quantiles`."""
+    pool, cap, mean = quantiles[request.length_row], request.max_tokens, 0.0
     for length in pool:
         mean += min(length, cap) / POINTS
-    return min(pool[SHORT_POINT], cap), mean, min(pool[LONG_POINT], cap)
+    request.mean_output = min(request.hint, cap) if request.hint else mean
+    request.long_output = min(request.hint or pool[LONG_POINT], cap)
 
 
 @hot

@@ -1,8 +1,7 @@
-"""What keeps one client from taking a server by what it claims."""
+"""What keeps a client from jumping the queue with false hints of its output lengths."""
 
 from collections.abc import Iterable
 
-from gpusa.online.options import Options
 from gpusa.online.sequence import SeqState
 
 WRONG_BY = 2.0, 8  # a hint is wrong once the output is past this many times it, plus these tokens
@@ -56,46 +55,3 @@ class Trust:
 
 def _source(seq: SeqState) -> Source:
     return seq.tenant, seq.task_class
-
-
-class Shares:
-    """Each tenant that has a request waiting is owed a share of the tokens admitted meanwhile.
-    When that comes to the size of its oldest request, the request goes next."""
-
-    def __init__(self, options: Options) -> None:
-        self._default, self._named = options.tenant_share, options.tenant_shares
-        self._waiting: dict[str, dict[SeqState, float]] = {}  # each request's tokens, by tenant
-        self._credit: dict[str, float] = {}
-        self._owed: dict[SeqState, None] = {}
-
-    def add(self, seq: SeqState, tokens: float) -> None:
-        self._waiting.setdefault(seq.tenant, {})[seq] = tokens
-
-    def update(self, seqs: Iterable[SeqState]) -> None:
-        for seq in seqs if self._waiting else ():
-            if seq.resident and seq in self._waiting.get(seq.tenant, ()):
-                self._admitted(seq)
-
-    def owed(self) -> list[SeqState]:
-        """The requests that have become due since the last call."""
-        owed, self._owed = self._owed, {}
-        return list(owed)
-
-    def remove(self, seq: SeqState) -> None:
-        self._owed.pop(seq, None)
-        queue = self._waiting.get(seq.tenant, {})
-        if queue.pop(seq, None) is not None and not queue:
-            del self._waiting[seq.tenant]
-            self._credit.pop(seq.tenant, None)
-
-    def _admitted(self, seq: SeqState) -> None:
-        tokens = self._waiting[seq.tenant][seq]
-        self.remove(seq)
-        shares = {tenant: self._named.get(tenant, self._default) for tenant in self._waiting}
-        scale = max(sum(shares.values()), 1)
-        for tenant, queue in self._waiting.items():
-            earned = (shares[tenant] / scale - (tenant == seq.tenant)) * tokens
-            credit = self._credit[tenant] = max(self._credit.get(tenant, 0.0) + earned, 0.0)
-            oldest, size = next(iter(queue.items()))
-            if credit >= size * (1 - shares[tenant] / scale):  # its own admission earns the rest
-                self._owed[oldest] = None

@@ -1,1 +1,0 @@
-"""The simulator's engine: its step loop, the rival policies and the prefix cache."""

@@ -1,0 +1,155 @@
+"""Fill a step with chunks of the prefill requests, in their order of service."""
+
+from gpusa_kernels.cpu.jit import inlined, internal
+from gpusa_kernels.engine import pacing
+from gpusa_kernels.engine.bound import Backlog
+from gpusa_kernels.engine.costs import (
+    Engine,
+    Running,
+    added_decode_ms,
+    chunk_ms,
+    chunk_within,
+    context,
+    memory,
+    prefill_overhead_ms,
+)
+from gpusa_kernels.engine.pacing import Pace
+from gpusa_kernels.engine.table import (
+    BY_WAIT,
+    CHUNKED,
+    CRITICAL,
+    DEFERRED,
+    DUE,
+    NEVER,
+    OVERDUE,
+    PREFILLS,
+    Request,
+    Table,
+    append,
+    members,
+)
+
+HEADROOM = 10.0  # KV tokens kept free for each resident to grow into
+MOST_RESERVED = 0.4  # of the KV cache, for the prefixes of idle conversations
+LEAST_CROWD = 1.5  # in fixed costs of a step: a TPOT tighter than this does not stop admissions
+IDLE_CHUNK = 64.0  # tokens that a step with nothing else in it may always prefill
+GATHER = 8.0  # a prefill shorter than this many times its own fixed cost waits for more slack
+
+STEPS_AHEAD = 3.0  # an arrival waits for the step under way, one scheduled ahead, and its own
+SHORT_STEP = 100.0, 2.0  # no cap is below these ms, or this many times a step's fixed cost
+FIRST_ARRIVALS = 8  # until there are more, nothing is known of the TTFT SLOs to come
+CATCH_UP_PREFILL = 5.0  # times the rest of a step, beside requests with end-to-end SLOs
+LAG_SHARE = 0.005  # of the engine's lag is added to these caps, so that they cannot keep it behind
+
+
+@internal
+def fill(
+    table: Table,
+    engine: Engine,
+    load: Running,
+    pace: Pace,
+    backlog: Backlog,
+    full_speed: bool,
+    max_pause_ms: float,
+    now: float,
+) -> None:
+    """List the requests that get a chunk in CHUNKED, and set their `chunk`."""
+    price = pacing.prefill_price(table, engine, pace)
+    longest = pace.oldest_token_ms + max_pause_ms - now - engine.margin_ms - pace.fixed_ms
+    cap = min(longest, NEVER if backlog.overdue else _cap_ms(table, engine, pace, full_speed))
+    crowd = max(pace.tightest_step_ms, LEAST_CROWD * engine.decode_fixed)
+    # Catching up is for the priority that has waited longest, and for those below it.
+    hurried = table.requests[table.lists[BY_WAIT, 0]].priority if full_speed else NEVER
+
+    residents, free, decoding = load.residents, engine.kv_tokens - load.held_tokens, pace.decode_ms
+    tokens, used, in_time, blocked = load.decodes * (1 + engine.drafts), 0.0, NEVER, (NEVER, 0)
+    terms, slack, worth, waits = (NEVER, NEVER, False), NEVER, NEVER, False
+    for row in members(table, PREFILLS):
+        request = table.requests[row]
+        heeded = _heeded(request, request.priority >= hurried or request.status == OVERDUE)
+        growth = added_decode_ms(engine, context(request))
+        if request.evicted:
+            continue
+        if residents and not request.resident:
+            # A request that does not fit may be passed by its equals, unless it cannot wait.
+            if (request.rank, request.status) > blocked:
+                continue
+            if (
+                residents >= engine.slots
+                or memory(engine, request) + _kept_free(table, engine, pace, request, residents)
+                > free
+                or (decoding + growth > crowd and pace.tightest_priority < heeded)
+            ):
+                blocked = request.rank, request.status - (request.status < DUE)
+                continue
+
+        if terms != (heeded, request.priority, request.missed) or not table.sizes[CHUNKED]:
+            terms = heeded, request.priority, request.missed
+            slack, worth = pacing.allowance_ms(table, engine, pace, request, heeded, price, now)
+        most = NEVER if engine.admit_only or request.status == CRITICAL else min(worth, cap)
+        limit = min(slack, most, in_time)
+        chunk = max(chunk_within(engine, request, limit - used), 0.0 if tokens else IDLE_CHUNK)
+        whole, room = min(request.prefill_left, engine.max_chunk), engine.token_budget - tokens
+        if engine.admit_only:
+            chunk = whole * (request.resident or not tokens or chunk >= request.prefill_left)
+        waits = slack < most and chunk < min(whole, room)
+        request.chunk = chunk = min(chunk, whole, room // 1)
+        if chunk >= 1:
+            append(table, CHUNKED, row)
+            used, tokens = used + chunk_ms(engine, request, chunk), tokens + chunk
+            if not request.resident:
+                residents, free = residents + 1, free - memory(engine, request)
+            decoding += growth
+            due = request.arrived_ms + request.slo_ttft_ms - engine.margin_ms - now - pace.fixed_ms
+            if chunk == request.prefill_left and used <= due and not engine.admit_only:
+                in_time = min(in_time, due)  # later chunks must not make its first token late
+        if chunk < whole:
+            break
+
+    small = used < GATHER * (prefill_overhead_ms(engine) + engine.per_chunk)
+    if small and waits and load.decodes and not _committed(table, engine):
+        table.sizes[CHUNKED] = 0
+
+
+@inlined
+def _heeded(request: Request, full_speed: bool) -> float:
+    """The decode requests that it leaves their time: those whose priority is a lower number."""
+    if request.status == CRITICAL:
+        return -NEVER
+    if full_speed:
+        return request.priority
+    return request.priority + 0.5 if request.at_risk else NEVER
+
+
+@inlined
+def _kept_free(
+    table: Table, engine: Engine, pace: Pace, request: Request, residents: float
+) -> float:
+    """The KV tokens that its admission must leave free. Free memory holds the prefixes of idle
+    conversations, so where those are reused, an uncached request that can wait
+    leaves them more."""
+    if request.status <= OVERDUE or (request.at_risk and request.priority < pace.lowest_priority):
+        return 0.0  # it may evict others, and no more is freed for it than it needs
+    reserved = min(table.totals[0].reused_share, MOST_RESERVED) * engine.kv_tokens
+    reserved *= request.status == DEFERRED or (request.status == DUE and request.missed)
+    return HEADROOM * residents + reserved * request.prefill_left / context(request)
+
+
+@inlined
+def _committed(table: Table, engine: Engine) -> bool:
+    """An engine that chooses its own chunks goes on with those that it has begun."""
+    first = table.requests[table.lists[CHUNKED, 0]]
+    return engine.admit_only > 0 and table.sizes[CHUNKED] > 0 and first.resident
+
+
+@inlined
+def _cap_ms(table: Table, engine: Engine, pace: Pace, catching_up: bool) -> float:
+    """The longest prefill that lets the next arrival meet the tightest TTFT SLO of late."""
+    totals = table.totals[0]
+    cap = totals.tightest_ttft_ms / STEPS_AHEAD - pace.fixed_ms
+    if totals.arrivals <= FIRST_ARRIVALS and table.sizes[PREFILLS] == 1:
+        cap = 0.0
+    cap = max(cap, SHORT_STEP[0], SHORT_STEP[1] * (engine.prefill_fixed + engine.per_chunk))
+    if catching_up and pace.end_to_end:
+        cap = min(cap, CATCH_UP_PREFILL * (pace.fixed_ms + engine.per_chunk))
+    return cap + LAG_SHARE * totals.lag_ms

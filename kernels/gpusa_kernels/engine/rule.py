@@ -1,0 +1,58 @@
+"""The step rule, which the simulator, the vLLM hook, the gateway and `gpusa.Planner` all run."""
+
+from typing import NamedTuple
+
+from gpusa_kernels.cpu.jit import hot, inlined
+from gpusa_kernels.engine import bound, chunking, ordering, pacing, preemption, tenants
+from gpusa_kernels.engine.costs import Engine, Step, decided_step, running
+from gpusa_kernels.engine.table import CHUNKED, DECODES, EVICTED, PREFILLS, SHED, Table, members
+
+
+class Rule(NamedTuple):
+    """The operator's settings. Every field is a float."""
+
+    max_wait_ms: float
+    max_pause_ms: float
+    attainment_weight: float
+    shed: float  # 1 to refuse the requests that cannot meet their SLOs
+
+
+@hot
+def decide(table: Table, engine: Engine, rule: Rule, now: float) -> Step:
+    """Decide the step that starts `now`: fill the lists SHED, EVICTED and CHUNKED, and mark the
+    decode requests that pause. Shedding and eviction take effect in the table at once."""
+    forget_last_step(table)
+    if rule.shed:
+        ordering.shed(table, engine, now)
+    load = running(table, engine)
+    pace = pacing.survey(table, engine, load, now)
+    load = preemption.fit_cache(table, engine, load)
+
+    backlog = bound.measure(table, engine, load, rule.max_wait_ms, now)
+    tenants.mark_owed(table)
+    full_speed = backlog.overdue or pacing.worth_catching_up(
+        table, engine, pace, backlog.prefill_ms, rule.attainment_weight, now
+    )
+    ordering.order(table, engine, pace, backlog, full_speed, rule.max_wait_ms, now)
+
+    if not engine.admit_only:
+        load = preemption.make_room(table, engine, load)
+        pause_ms = min(rule.max_pause_ms, rule.max_wait_ms) * (not backlog.overdue)
+        if pacing.pause_for_priority(table, engine, load, pause_ms, now) or table.sizes[EVICTED]:
+            load = running(table, engine)
+            pace = pacing.survey(table, engine, load, now)
+
+    if table.sizes[PREFILLS]:
+        chunking.fill(table, engine, load, pace, backlog, full_speed, rule.max_pause_ms, now)
+    step = decided_step(table, engine, load)
+    bound.note_waste(table, engine, load, step)
+    return step
+
+
+@inlined
+def forget_last_step(table: Table) -> None:
+    for row in members(table, EVICTED):
+        table.requests[row].evicted = False
+    for row in members(table, DECODES):
+        table.requests[row].paused = False
+    table.sizes[SHED] = table.sizes[EVICTED] = table.sizes[CHUNKED] = 0
