@@ -49,6 +49,7 @@ bench: .venv/installed
 	$(BIN)/python benchmarks/experiments.py $(DATA)/traces
 	$(BIN)/python benchmarks/online.py $(DATA)
 	$(BIN)/python benchmarks/mixes.py $(DATA)
+	$(BIN)/python benchmarks/bound.py
 	$(BIN)/python benchmarks/costs.py $(DATA)
 	$(BIN)/python benchmarks/instances.py $(DATA)/traces
 

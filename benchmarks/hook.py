@@ -96,15 +96,21 @@ def under_load(cases, kinds, slices, seconds):
         own = {"policy": "fcfs", "token_budget": tokens} if tokens else {"policy": "anneal"}
         shares = report["attainment"], part.simulated(factor, **own), part.best(factor, RIVALS)[0]
         lead = (shares[0] - shares[2]) * report["requests"]
-        return *shares, lead, report["requests"] - report["finished"]
+        return *shares, lead, report["longest_wait_ms"], report["requests"] - report["finished"]
 
     def row(s, factor, kind):
-        *shares, leads, failed = np.array([figures(part, kind, factor) for part in parts[s]]).T
+        *shares, leads, waits, failed = np.array(
+            [figures(part, kind, factor) for part in parts[s]]
+        ).T
         by_slice = " ".join(f"{round(lead):+}" for lead in leads)
-        return s.name, factor, kind, *(f"{x.mean():.3f}" for x in shares), by_slice, failed.sum()
+        means = (f"{x.mean():.3f}" for x in shares)
+        return s.name, factor, kind, *means, by_slice, f"{waits.max() / 1000:.0f}", failed.sum()
 
     header = "scenario", "load", "server", "attains", "simulated", "best rival", "more met"
-    print_table((*header, "failed"), (row(*key) for key in product(cases, FACTORS, kinds)))
+    print_table(
+        (*header, "longest wait (s)", "failed"),
+        (row(*key) for key in product(cases, FACTORS, kinds)),
+    )
 
 
 @contextlib.contextmanager

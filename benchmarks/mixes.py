@@ -1,17 +1,16 @@
-"""Today's GPUs under SLOs drawn at random: what the step rule earns, and what the search adds."""
+"""Today's GPUs under SLOs drawn at random, each beside its best rival."""
 
 import numpy as np
 import scenarios
 from common import arguments, geomean, in_parallel
-from online import GOODPUT_WEIGHT, NO_SEARCH_OR_GUARD, ONE_CHAIN, RIVALS, goodput, run, variants
+from online import GOODPUT_WEIGHT, RIVALS, TARGET, best, run
 
 from gpusa import latency
 from gpusa.cli.shell import print_table, say
-from gpusa.online import Slo, parameters
+from gpusa.online import Slo
+from gpusa.simulation.capacity import Curve, Point
 
 PRESETS = [name for name in latency.PRESETS if name != latency.DEFAULT_PRESET]
-POLICIES = {"no search": tuple(parameters.START)}
-POLICIES |= {p: p for p in (NO_SEARCH_OR_GUARD, ONE_CHAIN, "anneal")}
 # The SLOs of chat and of code: a TTFT and a TPOT, or an end-to-end one of so many decode steps.
 STREAMED, CHAT_STEPS, CODE_STEPS = None, (1200, 3000), (250, 1500)
 MIXES = {
@@ -44,30 +43,38 @@ def draw(like, mix, preset, rng):
         model=model,
         kv_tokens=round(between(SHORT_KV)) if "KV" in mix else latency.kv_tokens(preset),
         slos=tuple((kind, slo(steps)) for kind, steps in MIXES[mix].items()),
-        skips=tuple(rng.integers(500, 7000, 2).tolist()),
+        skips=tuple(rng.integers(500, 2500, 1).tolist()),
     )
 
 
 def gains(scenario):
-    """For each policy, (points of attainment, G) over the best rival's, at `qoserve`'s goodput."""
+    """At `qoserve`'s goodput: points of attainment above the best rival's, G over the best rival's
+    and over FCFS's, and whether both of our runs are fair."""
     usual = () if scenario.paced else (("token_budget", 1024),)
-    rate = goodput(scenario, "qoserve", usual, 0.9, 5.0)
-    rivals = [
-        run(scenario, p, v, GOODPUT_WEIGHT, rate) for p in RIVALS for v in variants(scenario, p)
-    ]
-    attainment, g = (max(report[key] for report in rivals) for key in ("attainment", "g"))
-    ours = [run(scenario, policy, (), GOODPUT_WEIGHT, rate) for policy in POLICIES.values()]
-    figures = [(100 * (report["attainment"] - attainment), report["g"] / g) for report in ours]
+
+    def measure(rate):
+        report = run(scenario, "qoserve", usual, 1, rate)
+        return Point(report["attainment"], report["longest_wait_ms"], report["fair"])
+
+    rate = Curve(measure, TARGET).search(5.0).goodput
+    attainment, g = (
+        {policy: best(scenario, policy, 1, rate, key)[key] for policy in RIVALS}
+        for key in ("attainment", "g")
+    )
+    keen, plain = (run(scenario, "anneal", (), weight, rate) for weight in (GOODPUT_WEIGHT, 1))
+    points = 100 * (keen["attainment"] - max(attainment.values()))
+    figures = points, plain["g"] / max(g.values()), plain["g"] / g["fcfs"]
     say(f"{scenario.name}, {rate:.2f} a second: {np.round(figures, 3).tolist()}")
-    return figures
+    return *figures, keen["fair"] and plain["fair"]
 
 
 def cells(figures):
-    """Of [scenarios, policies, 2]."""
-    return [
-        f"{points.mean():+.2f} / {geomean(g):.3f} ({(points < 0).sum()})"
-        for points, g in figures.transpose(1, 2, 0)
-    ]
+    points, over_best, over_fcfs, fair = figures.T
+    return (
+        f"{points.mean():+.2f} ({points.min():+.2f})",
+        *(f"{geomean(g):.3f} ({g.min():.3f})" for g in (over_best, over_fcfs)),
+        int((fair == 0).sum()),
+    )
 
 
 if __name__ == "__main__":
@@ -77,5 +84,6 @@ if __name__ == "__main__":
     chosen = options.mixes.split(";")
     figures = np.array(in_parallel(gains, [case for mix in chosen for case in drawn[mix]]))
     groups = dict(zip(chosen, np.split(figures, len(chosen)), strict=True)) | {"all": figures}
-    print("points of attainment / G over the best rival's (the engines on which fewer are met)")
-    print_table(("SLOs", *POLICIES), ((mix, *cells(part)) for mix, part in groups.items()))
+    print("The mean of the engines, and the worst of them")
+    header = "SLOs", "points of attainment", "G over the best rival's", "over FCFS's", "unfair"
+    print_table(header, ((mix, *cells(part)) for mix, part in groups.items()))

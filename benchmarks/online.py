@@ -1,27 +1,21 @@
-"""Every online policy in simulation: goodput, G, the tail, and what the annealing earns."""
+"""Every online policy on long simulated runs: goodput, G, and the longest wait for a token."""
 
-import math
-import tempfile
 from dataclasses import replace
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import scenarios
 from common import arguments, geomean, in_parallel
 
-import gpusa
 from gpusa.cli.shell import print_table, say
-from gpusa.online import Plan, parameters
+from gpusa.online import Options
+from gpusa.simulation.capacity import Curve, Point, is_fair
 from gpusa.simulation.run import simulate
 
 BUDGETS, CHUNKS, ALPHAS = (512, 2048, 8192), (128, 512, 2048), (2, 8, 32)
 FINE_BUDGETS = 512, 768, 1024, 1536, 2048, 4096, 8192  # with no TPOT, nothing else bounds a step
-TARGETS, GOODPUT_WEIGHT, FACTOR = (0.9, 0.99), 8, 1.25
+TARGET, GOODPUT_WEIGHT, LOADS = 0.9, 8, (1, 1.3)
 RIVALS = "fcfs", "sjf", "edf", "scorpio", "qoserve"
-FIXED, ONE_CHAIN, ADMIT_ONLY = "best fixed rule", "one chain", "admit only"
-NO_GUARD, NO_SEARCH_OR_GUARD = "no guard", "no search, no guard"
-SEARCHING = "anneal", ONE_CHAIN, ADMIT_ONLY, NO_GUARD
 
 
 def variants(scenario, policy):
@@ -36,120 +30,65 @@ def variants(scenario, policy):
 
 @cache
 def run(scenario, policy, variant, weight, rate):
-    """Means over the scenario's slices. A policy may also be a point of the rule's space."""
-    options, changes = {"attainment_weight": weight}, dict(variant)
-    if policy in (NO_GUARD, NO_SEARCH_OR_GUARD):
-        options["max_wait_ms"] = 1e9
-    if policy == NO_SEARCH_OR_GUARD:
-        policy = tuple(parameters.START)
-    with tempfile.TemporaryDirectory() as folder:
-        if policy == ONE_CHAIN:
-            options["settings"] = str(Path(folder, "settings.json"))
-            gpusa.Settings(chains=1).save(options["settings"])
-        setup = scenario.setup(options, admit_only=policy == ADMIT_ONLY, **changes)
-        how = "anneal" if policy in SEARCHING else policy
-        if isinstance(policy, tuple):
-            plan = Plan(np.array(policy), np.arange(0), np.zeros(0, bool), math.inf)
-            how = lambda snapshot: plan  # noqa: E731
-        loads = [scenario.load(rate, skip) for skip in scenario.skips]
-        reports = [simulate(load, how, replace(setup, history=past)) for load, past in loads]
-    for report in reports:
-        report["core"] = report["plans"] * report["mean_planning_ms"] / 1000 / report["seconds"]
-    keys = "attainment", "g", "p99_e2e_ms", "longest_gap_ms", "core"
-    return {key: np.mean([report[key] for report in reports]) for key in keys}
+    """The report of one run, and whether it is `fair`."""
+    arrivals, past = scenario.load(rate, scenario.skips[0])
+    setup = replace(scenario.setup({"attainment_weight": weight}, **dict(variant)), history=past)
+    report = simulate(arrivals, policy, setup)
+
+    def fcfs_wait_ms():
+        return run(scenario, "fcfs", (), 1, rate)["longest_wait_ms"]
+
+    stock = policy == "fcfs" and not variant
+    fair = stock or is_fair(report["longest_wait_ms"], Options().max_wait_ms, fcfs_wait_ms)
+    return report | {"fair": fair}
 
 
-def goodput(scenario, policy, variant, target, rate):
-    """Step the rate until attainment crosses the target, and interpolate. 0 if it never does, or
-    if the `rate` to start from is 0."""
-    if not rate:
-        return 0.0
-
-    def margin(rate):
-        return run(scenario, policy, variant, GOODPUT_WEIGHT, rate)["attainment"] - target
-
-    here = margin(rate)
-    factor = FACTOR if here >= 0 else 1 / FACTOR
-    for _ in range(20):
-        there = margin(rate * factor)
-        if (there >= 0) != (here >= 0):
-            return rate * factor ** (here / (here - there))
-        rate, here = rate * factor, there
-    return rate if here >= 0 else 0.0
+def best(scenario, policy, weight, rate, key):
+    """The policy's best run by `key`, among its fair ones if it has any."""
+    reports = (run(scenario, policy, v, weight, rate) for v in variants(scenario, policy))
+    return max(reports, key=lambda report: (report["fair"], report[key]))
 
 
-def best_goodput(scenario, policy, target, rate):
-    return max(goodput(scenario, policy, v, target, rate) for v in variants(scenario, policy))
+def goodput(task):
+    """(its goodput, the longest wait there in seconds)."""
+    scenario, policy = task
+
+    def measure(rate):
+        report = best(scenario, policy, GOODPUT_WEIGHT, rate, "attainment")
+        return Point(report["attainment"], report["longest_wait_ms"], report["fair"])
+
+    curve = Curve(measure, TARGET).search(2.0)
+    say(f"{scenario.name}, {policy}: {curve.goodput:.3g} a second")
+    return curve.goodput, curve.at(curve.goodput).longest_wait_ms / 1000
 
 
-def row(task):
-    """(goodput at 90% and 99%, G at the best rival's goodput and 1.5 times it, that first run)."""
-    scenario, policy, rates = task
-    guesses = rates
-    if policy in SEARCHING:  # these are slow, so start near the answer
-        start = tuple(parameters.START)
-        guesses = [best_goodput(scenario, start, *aim) for aim in zip(TARGETS, rates, strict=True)]
-    goodputs = [best_goodput(scenario, policy, *aim) for aim in zip(TARGETS, guesses, strict=True)]
-    first, second = (
-        max((run(scenario, policy, v, 1, rate) for v in variants(scenario, policy)), key=_g)
-        for rate in (rates[0], 1.5 * rates[0])
-    )
-    tail = first["p99_e2e_ms"] / 1000, first["longest_gap_ms"] / 1000
-    figures = *goodputs, first["g"], second["g"], *tail, max(first["core"], second["core"])
-    say(f"{scenario.name}, {str(policy)[:20]}: {', '.join(f'{x:.4g}' for x in figures)}")
-    return figures
-
-
-def _g(report):
-    return report["g"]
-
-
-def capacities(scenario):
-    return tuple(max(best_goodput(scenario, p, t, 3.0) for p in RIVALS) for t in TARGETS)
-
-
-def tune(task):
-    """The one point that serves all scenarios best, in goodput or in G, found with hindsight on
-    these very runs by the cross-entropy method."""
-    loads, aim, generations = task
-
-    def worth(point):
-        if aim == "goodput":
-            return geomean(max(goodput(s, point, (), 0.9, rate), 1e-3) for s, rate in loads)
-        return geomean(run(s, point, (), 1, m * r)["g"] + 1e-9 for s, r in loads for m in (1, 1.5))
-
-    rng, centre, spread, tried = np.random.default_rng(0), parameters.START, 0.15, {}
-    for _ in range(generations):
-        points = np.clip(centre + spread * rng.normal(size=(16, len(centre))), 0, 1)
-        tried |= {point: worth(point) for point in map(tuple, (centre, *points))}
-        elite = np.array(sorted(tried, key=tried.get)[-4:])
-        spread = np.maximum(0.8 * spread + 0.2 * elite.std(0), 0.04)
-        centre = elite.mean(0)
-    return max(tried, key=tried.get)
+def at_loads(task):
+    """G and the longest wait in seconds, at each of the loads."""
+    scenario, policy, capacity = task
+    reports = [best(scenario, policy, 1, load * capacity, "g") for load in LOADS]
+    say(f"{scenario.name}, {policy}: fair at each load: {[report['fair'] for report in reports]}")
+    return [x for report in reports for x in (report["g"], report["longest_wait_ms"] / 1000)]
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, "data", generations=8, policies=f"anneal,{ONE_CHAIN}")
-    cases = list(scenarios.read(options.data).values())
-    rates = dict(zip(cases, in_parallel(capacities, cases), strict=True))
-    loads = [(scenario, rates[scenario][0]) for scenario in cases]
-    tuned = in_parallel(tune, [(loads, aim, options.generations) for aim in ("goodput", "g")])
-    policies = {name: name for name in (*RIVALS, *options.policies.split(","))}
-    policies |= {f"{FIXED}, for goodput": tuned[0], f"{FIXED}, for G": tuned[1]}
-    keys = [(scenario, name) for scenario in cases for name in policies]
-    tasks = [(scenario, policies[name], rates[scenario]) for scenario, name in keys]
-    rows = dict(zip(keys, in_parallel(row, tasks), strict=True))
+    cases = list(scenarios.read(arguments(__doc__, "data").data).values())
+    keys = [(scenario, policy) for scenario in cases for policy in (*RIVALS, "anneal")]
+    rates = dict(zip(keys, in_parallel(goodput, keys), strict=True))
+    capacity = {s: max(rates[s, policy][0] for policy in RIVALS) for s in cases}
+    loaded = in_parallel(at_loads, [(s, policy, capacity[s]) for s, policy in keys])
+    rows = {key: np.array((*rates[key], *rest)) for key, rest in zip(keys, loaded, strict=True)}
 
-    header = "goodput 90%", "99%", "G at 1x", "1.5x", "p99 e2e (s)", "longest gap (s)", "core"
+    header = [x for name in ("goodput", *(f"G at {n}" for n in LOADS)) for x in (name, "wait (s)")]
     print_table(
         ("scenario", "policy", *header),
-        ((s.name, name, *(f"{x:.3g}" for x in values)) for (s, name), values in rows.items()),
+        ((s.name, policy, *(f"{x:.3g}" for x in row)) for (s, policy), row in rows.items()),
     )
-    print("Over the best rival, in the geometric mean of the scenarios where one has a goodput")
-    best = {s: np.max([rows[s, name][:4] for name in RIVALS], 0) for s in cases}
-
-    def gain(name, k):
-        ratios = [rows[s, name][k] / best[s][k] for s in cases if best[s][k]]
-        return f"{np.prod(ratios) ** (1 / len(ratios)):.3f}"
-
-    print_table(("policy", *header[:4]), ((n, *(gain(n, k) for k in range(4))) for n in policies))
+    print("`anneal` over the best rival")
+    gains = {
+        s.name: (rows[s, "anneal"] / np.max([rows[s, policy] for policy in RIVALS], 0))[::2]
+        for s in cases
+    }
+    gains["geometric mean"] = [geomean(column) for column in zip(*gains.values(), strict=True)]
+    print_table(
+        ("scenario", *header[::2]), ((n, *(f"{x:.3f}" for x in g)) for n, g in gains.items())
+    )

@@ -14,7 +14,7 @@ from gpusa.readers.traces import read_trace
 from gpusa.simulation import workload
 from gpusa.simulation.run import Setup
 
-REQUESTS = 1500
+REQUESTS = 6000
 FILES = {
     "conv": "AzureLLMInferenceTrace_conv.csv",
     "code": "AzureLLMInferenceTrace_code.csv",

@@ -25,14 +25,12 @@ JUNK = "soon", [1], math.nan, -5, math.inf, 0, 1e308
 
 
 def soak(folder, count):
-    """Aborts, junk SLOs, a new class and tenant each time, a tiny cache, and a failing search."""
+    """Aborts, junk SLOs, a new class and tenant each time, and a tiny cache."""
     rig, rng = (
         Rig(folder, slots=24, blocks=64, budget=256, overlap=True, shed=True),
         random.Random(0),
     )
-    dispatcher, ends, memory = rig.scheduler.gpusa.dispatcher, Counter(), []
-    search = dispatcher.policy
-    dispatcher.policy = lambda snapshot: search(snapshot) if rng.random() < 0.7 else 1 / 0
+    ends, memory = Counter(), []
     fates = np.zeros(count, np.int8)
 
     def step():
@@ -64,7 +62,7 @@ def soak(folder, count):
     print(
         f"{(fates == 1).sum():,} of {count:,} ended once: {dict(ends)}; the hook counted {counted}"
     )
-    failures = {cause: rig.counted("fallbacks_total", cause=cause) for cause in ("error", "hook")}
+    failures = int(rig.counted("fallbacks_total"))
     print(f"failures {failures}; memory after each fifth (MiB): {', '.join(memory)}")
     rig.scheduler.shutdown()
 

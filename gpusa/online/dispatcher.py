@@ -95,7 +95,7 @@ class Dispatcher:
             prefill_left=max(seq.input_len - seq.prefilled, 1),
             shared_tokens=max(min(seq.shared_tokens, seq.input_len - 1), 0),
         )
-        seq.row = events.enter(self.table, request, 0, self.lengths.quantiles)
+        seq.row = events.enter(self.table, request, 0, self.lengths.distributions)
         self._seqs[seq.row] = seq
 
     def make_room(self) -> None:
@@ -107,7 +107,7 @@ class Dispatcher:
         if hint != seq.hint or abs(arrived_ms - seq.arrived_ms) > 1:
             seq.arrived_ms, seq.hint = arrived_ms, hint
             given = float(arrived_ms), float(hint or 0)
-            events.revise(self.table, seq.row, *given, self.lengths.quantiles)
+            events.revise(self.table, seq.row, *given, self.lengths.distributions)
 
     def update(self, seqs: Iterable[SeqState], now_ms: float) -> None:
         """Take in the progress that the engine has written on these."""
@@ -149,7 +149,7 @@ class Dispatcher:
 
     def decide(self, now_ms: float) -> Decision:
         """The evicted count as evicted from here on; the rest waits for `update`."""
-        rule.decide(self.table, self.engine, self.rule, float(now_ms))
+        rule.decide(self.table, self.engine, self.rule, self.lengths.distributions, float(now_ms))
         requests, chunked, decodes = self.table.requests, self.rows(CHUNKED), self.rows(DECODES)
         sizes = requests["chunk"][chunked].astype(np.int64).tolist()
         decision = Decision(

@@ -7,7 +7,7 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-from gpusa_kernels.engine.lengths import BANDS, POINTS, by_band
+from gpusa_kernels.engine.lengths import BANDS, POINTS, Distributions, by_band
 
 from gpusa import checks
 from gpusa.checks import Array
@@ -16,6 +16,7 @@ from gpusa.online.sequence import DEFAULT_CLASS, SeqState
 
 MEMORY = 512  # finished requests that a class remembers
 REFRESH_EVERY = 32  # finished requests; at first, each one counts
+ENOUGH = 16  # finished requests, for a class to be known by them alone
 MAX_LEARNED = 32  # classes that clients may name beyond the configured ones
 OTHER_CLASS = "other"
 
@@ -39,14 +40,20 @@ class Lengths:
         self._counts: Counter[int] = Counter()
         self._stale: set[int] = set()
         self._given = {self.index[name] for name, task in configured.items() if task.output_len}
+        self._known = np.isin(range(len(configured)), list(self._given)).repeat(BANDS)
         self._gaussian = options.length_model == "gaussian"
         self._predictor = _import(options.length_predictor) if options.length_predictor else None
+
+    @property
+    def distributions(self) -> Distributions:
+        return Distributions(self.quantiles, self._known)
 
     def register(self, name: str) -> str:
         """The name to file a class under: past the limit, new names all become "other"."""
         if name not in self.index and len(self.index) < self._most_classes and _plain(name):
             self.index[name] = len(self.index)
             self.quantiles = np.concatenate((self.quantiles, np.tile(_PRIOR, (BANDS, 1))))
+            self._known = np.concatenate((self._known, np.zeros(BANDS, np.bool_)))
         return name if name in self.index else OTHER_CLASS
 
     def row(self, task_class: str, input_len: Any) -> Any:
@@ -87,9 +94,11 @@ class Lengths:
             number = self._stale.pop()
             seen = self._seen[number][: self._counts[number]]
             pool = seen[:, 1]
-            if len(pool) < 16:  # the first to finish are the shortest, so the prior still counts
+            known, rows = len(pool) >= ENOUGH, slice(number * BANDS, (number + 1) * BANDS)
+            if not known:  # the first to finish are the shortest, so the prior still counts
                 pool = np.concatenate((pool, _PRIOR[16::32]))
-            self.quantiles[number * BANDS : (number + 1) * BANDS] = (
+            self._known[rows] = known
+            self.quantiles[rows] = (
                 np.maximum(pool.mean() + pool.std() * _NORMAL, 1)
                 if self._gaussian
                 else by_band(seen.take(seen[:, 1].argsort(), 0), _empirical(pool))

@@ -86,7 +86,7 @@ class Batched:
     def _enter(self, number: int) -> None:
         dispatcher = self.dispatcher
         dispatcher.make_room()
-        arrival = self._traffic.requests, number, dispatcher.lengths.quantiles
+        arrival = self._traffic.requests, number, dispatcher.lengths.distributions
         self._numbers[events.enter(dispatcher.table, *arrival)] = number
 
     def _begin_batch(self) -> None:

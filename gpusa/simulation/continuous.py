@@ -83,8 +83,8 @@ class Continuous:
         dispatcher, reason = self.dispatcher, loop.FULL
         while reason != loop.REACHED:
             self._make_room()
-            quantiles = dispatcher.lengths.quantiles
-            scheduler = Scheduler(dispatcher.engine, dispatcher.rule, self._rival, quantiles)
+            lengths = dispatcher.lengths.distributions
+            scheduler = Scheduler(dispatcher.engine, dispatcher.rule, self._rival, lengths)
             state = dispatcher.table, self._progress, self._traffic
             reason = loop.run(*state, scheduler, self._truth, end_ms)
             self._empty_buffers()

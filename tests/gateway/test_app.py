@@ -16,6 +16,7 @@ from uvicorn.protocols.http.flow_control import FlowControl
 from uvicorn.protocols.http.httptools_impl import RequestResponseCycle
 
 from gpusa.client import Stream
+from gpusa.online import Options
 
 
 def test_streams_bytes_unchanged_and_keeps_secrets(start, stubs, post, caplog):
@@ -45,7 +46,7 @@ def test_whole_responses_and_backend_errors_pass_through(start, post):
 
 
 def test_releases_in_planned_order_within_the_limit(start, stubs, post):
-    gateway = start()
+    gateway = start(options=Options(learn_latency=False))  # the stub's prompts all cost the same
     replies = [post(gateway.port, "hold")]
     wait_for(lambda: stubs[0].active)
     replies += [

@@ -35,6 +35,7 @@ CAUTION = 1.1  # the work ahead of a request is taken to last this many times it
 OVERLOADED_BELOW = 0.75  # the attainment of late
 DRAINED = 0.75  # of the allowed wait, that every request then has in hand
 REUSE_DISCOUNT = 2.0  # the backlog counts for less, by this many times the share that is reused
+DOUBTED_SHARE = 0.1  # of the backlog's decoding, which is only predicted
 MEMORY_MS = 3_600_000.0  # for which FCFS's longest wait is remembered
 
 
@@ -57,7 +58,8 @@ def measure(table: Table, engine: Engine, load: Running, max_wait_ms: float, now
         own = prefill_ms(engine, request)
         prefill += own
         own += prefill_overhead_ms(engine) * request.prefill_left / engine.token_budget
-        if not request.resident:  # a prediction alone must not be able to lift the bound
+        # Neither a guess nor a long hint may lift the bound.
+        if not (request.resident or request.guessed):
             tokens_ms = min(request.mean_output, totals.mean_output) * token_ms(engine, request)
             own, decoding = own + tokens_ms, decoding + tokens_ms
         if request.prefill_left < engine.token_budget:  # chunks in one step pay this term once
@@ -68,18 +70,9 @@ def measure(table: Table, engine: Engine, load: Running, max_wait_ms: float, now
 
     elapsed, totals.decided_ms = max(now - totals.decided_ms, 0.0), now
     totals.lag_ms = min(totals.lag_ms + totals.wasted_share * elapsed, work) * totals.queued
-    # FCFS puts off decoding when it has a queue, which hides up to one request's life of work.
-    step = decode_ms(engine, load.decodes, load.context_tokens)
-    decoding += request_life_ms(table, engine, step - engine.decode_fixed)
-    hidden = min(request_life_ms(table, engine, step), decoding) + shareable / 2
-    # Where prefixes are reused, FCFS might have kept some that our delays have lost.
-    fcfs_now = work * (1 - REUSE_DISCOUNT * totals.reused_share) - totals.lag_ms - hidden
-    # A wait cannot grow faster than time passes, so a backlog that was overrated leaves no trace.
-    reached = min(totals.fcfs_wait_ms + elapsed * totals.queued, fcfs_now)
-    if reached >= totals.fcfs_wait_ms or now > totals.fcfs_wait_until_ms:
-        totals.fcfs_wait_ms, totals.fcfs_wait_until_ms = max(reached, 0.0), now + MEMORY_MS
+    fcfs_now = _fcfs_backlog_ms(table, engine, load, work, decoding) - shareable / 2
+    allowed = PLANNED_SHARE * max_wait_ms + TIMES_FCFS * _longest_ms(table, max(fcfs_now, 0.0), now)
     totals.queued = True
-    allowed = PLANNED_SHARE * max_wait_ms + TIMES_FCFS * max(totals.fcfs_wait_ms, fcfs_now)
 
     least = NEVER
     for place in range(len(rows) - 1, -1, -1):
@@ -96,6 +89,37 @@ def measure(table: Table, engine: Engine, load: Running, max_wait_ms: float, now
 
 
 @inlined
+def _fcfs_backlog_ms(
+    table: Table, engine: Engine, load: Running, work_ms: float, decoding_ms: float
+) -> float:
+    """What FCFS would still have of our backlog `work_ms`, of which `decoding_ms` is decoding."""
+    totals, step = table.totals[0], decode_ms(engine, load.decodes, load.context_tokens)
+    # FCFS puts off decoding when it has a queue, which hides up to one request's life of work.
+    deferrable = decoding_ms + request_life_ms(table, engine, step - engine.decode_fixed)
+    hidden = min(request_life_ms(table, engine, step), deferrable) + DOUBTED_SHARE * decoding_ms
+    # Where prefixes are reused, FCFS might have kept some that our delays have lost.
+    return work_ms * (1 - REUSE_DISCOUNT * totals.reused_share) - totals.lag_ms - hidden
+
+
+@inlined
+def _longest_ms(table: Table, fcfs_now: float, now: float) -> float:
+    """FCFS's longest wait of late, given how long it would keep an arrival waiting now.
+
+    The longest wait still under way is revised if the backlog falls faster than time passes, so
+    one that was overrated leaves no trace.
+    """
+    totals = table.totals[0]
+    waited = now - totals.open_wait_since_ms
+    totals.open_wait_ms = min(totals.open_wait_ms, waited + fcfs_now) * totals.queued
+    reached = min(totals.open_wait_ms, waited)
+    if reached >= totals.fcfs_wait_ms or now > totals.fcfs_wait_until_ms:
+        totals.fcfs_wait_ms, totals.fcfs_wait_until_ms = reached, now + MEMORY_MS
+    if fcfs_now > totals.open_wait_ms or waited >= totals.open_wait_ms:
+        totals.open_wait_ms, totals.open_wait_since_ms = fcfs_now, now
+    return max(totals.fcfs_wait_ms, totals.open_wait_ms)
+
+
+@inlined
 def promote(request: Request, max_wait_ms: float) -> bool:
     """If a request is overdue, put it first, and say so."""
     if request.bound_slack_ms >= 0:
@@ -108,10 +132,11 @@ def promote(request: Request, max_wait_ms: float) -> bool:
 
 @inlined
 def note_waste(table: Table, engine: Engine, load: Running, step: Step) -> None:
-    """A step wastes its fixed costs as far as it fills neither the budget, the slots nor memory."""
+    """A step wastes its fixed costs, but for the shares that `measure` counts as work: those of
+    the slots or memory that its decode requests hold, and of the token budget for a prefill's."""
     filled = (step.prefill_tokens + step.decodes + step.draft_tokens) / engine.token_budget
     held = min(load.held_tokens, step.context_tokens)  # by the requests that decode
-    used = max(filled, step.decodes / engine.slots, held / engine.kv_tokens)
+    used = max(step.decodes / engine.slots, held / engine.kv_tokens)
     mean_context = step.context_tokens / max(step.decodes, 1.0)
     wasted = (engine.decode_fixed + engine.per_mean_context * mean_context) * max(1 - used, 0.0)
     if step.prefills:

@@ -7,7 +7,7 @@ import numpy as np
 from gpusa_kernels.cpu.jit import Array, hot, inlined, internal, signed
 from gpusa_kernels.engine import tenants
 from gpusa_kernels.engine.costs import Engine, chunk_ms, context
-from gpusa_kernels.engine.lengths import predict
+from gpusa_kernels.engine.lengths import Distributions, predict
 from gpusa_kernels.engine.table import (
     CHUNKED,
     DECODES,
@@ -55,7 +55,7 @@ def describe(count: int, **fields: Any) -> Array:
 
 
 @hot
-def enter(table: Table, arrivals: Array, number: int, quantiles: Array) -> int:
+def enter(table: Table, arrivals: Array, number: int, lengths: Distributions) -> int:
     """Queue a copy of `arrivals[number]`, and return its row. One must be free."""
     totals = table.totals[0]
     table.sizes[FREE] -= 1
@@ -63,7 +63,7 @@ def enter(table: Table, arrivals: Array, number: int, quantiles: Array) -> int:
     table.requests[row] = arrivals[number]
     request = table.requests[row]
     request.serial, request.last_token_ms, request.status = totals.arrivals, request.arrived_ms, DUE
-    predict(request, quantiles)
+    predict(request, lengths)
     ttft = request.slo_ttft_ms if request.slo_ttft_ms > LEAST_TTFT_MS else NEVER
     if ttft <= totals.tightest_ttft_ms or totals.arrivals >= totals.tightest_until:
         totals.tightest_ttft_ms, totals.tightest_until = ttft, totals.arrivals + TTFT_MEMORY
@@ -76,10 +76,10 @@ def enter(table: Table, arrivals: Array, number: int, quantiles: Array) -> int:
 
 
 @hot
-def revise(table: Table, row: int, arrived_ms: float, hint: float, quantiles: Array) -> None:
+def revise(table: Table, row: int, arrived_ms: float, hint: float, lengths: Distributions) -> None:
     request = table.requests[row]
     request.arrived_ms, request.hint = arrived_ms, hint
-    predict(request, quantiles)
+    predict(request, lengths)
     if not request.generated:
         request.last_token_ms = arrived_ms
         dequeue(table, row)

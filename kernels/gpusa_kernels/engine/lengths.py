@@ -1,5 +1,7 @@
 """Output lengths, from tables of quantiles."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gpusa_kernels.cpu.jit import Array, compiled, hot, internal
@@ -9,6 +11,13 @@ POINTS = 128  # quantiles that stand for a class's distribution
 LONG_POINT = 102  # the 80th percentile, which the step rule takes for a long output
 BANDS = 24  # of prompt length, each half an octave wide from 32 tokens up, learned apart
 BORROWED = 8  # quantiles of the whole class that count among each band's own samples
+
+
+class Distributions(NamedTuple):
+    """Of output length, with a row for each band of each class."""
+
+    quantiles: Array  # [rows, POINTS]
+    known: Array  # [rows] bool: it was given or learned, and is no longer a guess
 
 
 @compiled
@@ -35,12 +44,13 @@ def by_band(seen: Array, whole: Array) -> Array:
 
 
 @internal
-def predict(request: Request, quantiles: Array) -> None:
-    """Set its `mean_output` and `long_output`, from its hint or else its row of `quantiles`."""
-    pool, cap, mean = quantiles[request.length_row], request.max_tokens, 0.0
+def predict(request: Request, lengths: Distributions) -> None:
+    """Set its `mean_output` and `long_output`, from its hint or else its row of `lengths`."""
+    pool, cap, mean = lengths.quantiles[request.length_row], request.max_tokens, 0.0
     for length in pool:
         mean += min(length, cap) / POINTS
     request.mean_output = min(request.hint, cap) if request.hint else mean
+    request.guessed = not (request.hint or lengths.known[request.length_row])
     request.long_output = min(request.hint or pool[LONG_POINT], cap)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from gpusa_kernels.cpu.jit import Array, hot, inlined, internal, signed
 from gpusa_kernels.engine import events, prefixes, rivals
 from gpusa_kernels.engine.costs import Engine, Step, step_ms
+from gpusa_kernels.engine.lengths import Distributions
 from gpusa_kernels.engine.rivals import ANNEAL, CLASSIC, Rival
 from gpusa_kernels.engine.rule import Rule, decide
 from gpusa_kernels.engine.table import (
@@ -71,7 +72,7 @@ class Scheduler(NamedTuple):
     engine: Engine
     rule: Rule
     rival: Rival
-    quantiles: Array
+    lengths: Distributions
 
 
 @hot
@@ -98,7 +99,7 @@ def run(
             if not table.sizes[FREE]:
                 return FULL
             prefixes.discount(progress.cache, number, traffic.requests[number])
-            row = events.enter(table, traffic.requests, number, scheduler.quantiles)
+            row = events.enter(table, traffic.requests, number, scheduler.lengths)
             progress.outputs[row] = traffic.outputs[number]
             clock.entered += 1
         if clock.now_ms >= until_ms or _idle(table):
@@ -114,12 +115,12 @@ def run(
 def _begin_step(
     table: Table, progress: Progress, traffic: Traffic, scheduler: Scheduler, truth: Engine
 ) -> None:
-    engine, rule, rival, quantiles = scheduler
+    engine, rule, rival, lengths = scheduler
     clock = progress.clock[0]
     if rival.kind == ANNEAL:
-        step = decide(table, engine, rule, clock.now_ms)
+        step = decide(table, engine, rule, lengths, clock.now_ms)
     else:
-        step = rivals.decide(table, engine, rival, quantiles, clock.now_ms, clock.usual_step_ms)
+        step = rivals.decide(table, engine, rival, lengths, clock.now_ms, clock.usual_step_ms)
     for row in members(table, SHED):
         _end_request(table, progress, traffic, signed(row), False)
     if _idle(table):

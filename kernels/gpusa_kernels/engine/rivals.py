@@ -6,7 +6,7 @@ the bound on waiting, also keep that bound in the same way.
 
 from typing import NamedTuple
 
-from gpusa_kernels.cpu.jit import Array, hot, inlined, internal, signed
+from gpusa_kernels.cpu.jit import hot, inlined, internal, signed
 from gpusa_kernels.engine import bound, preemption
 from gpusa_kernels.engine.costs import (
     Engine,
@@ -22,8 +22,8 @@ from gpusa_kernels.engine.costs import (
     prefill_overhead_ms,
     running,
 )
-from gpusa_kernels.engine.lengths import length_at
-from gpusa_kernels.engine.rule import forget_last_step
+from gpusa_kernels.engine.lengths import Distributions, length_at
+from gpusa_kernels.engine.rule import begin_step
 from gpusa_kernels.engine.table import (
     ADMITTED,
     CHUNKED,
@@ -64,10 +64,10 @@ def least_chunk(engine: Engine) -> float:
 
 @internal
 def decide(
-    table: Table, engine: Engine, rival: Rival, quantiles: Array, now: float, usual_ms: float
+    table: Table, engine: Engine, rival: Rival, lengths: Distributions, now: float, usual_ms: float
 ) -> Step:
     """As `rule.decide`. `usual_ms` is how long steps have been taking."""
-    forget_last_step(table)
+    begin_step(table, lengths)
     load, overdue = running(table, engine), False
     while load.held_tokens > engine.kv_tokens:
         load = preemption.evict(table, engine, _newest(table))
@@ -84,7 +84,7 @@ def decide(
         load = running(table, engine)
     decoding = decode_ms(engine, load.decodes, load.context_tokens)
     if rival.kind == QOSERVE and table.sizes[PREFILLS] and not overdue:
-        slack_ms = _least_slack_ms(table, engine, quantiles, now, decoding)
+        slack_ms = _least_slack_ms(table, engine, lengths, now, decoding)
 
     residents, free, tokens = load.residents, engine.kv_tokens - load.held_tokens, 0.0
     for row in members(table, PREFILLS):
@@ -178,7 +178,7 @@ def _newest(table: Table) -> int:
 
 @inlined
 def _least_slack_ms(
-    table: Table, engine: Engine, quantiles: Array, now: float, decoding: float
+    table: Table, engine: Engine, lengths: Distributions, now: float, decoding: float
 ) -> float:
     """The prefill that a step may take before a request that can still be on time falls behind."""
     least, quick = NEVER, min(decoding, 1.5 * engine.decode_fixed)
@@ -187,7 +187,7 @@ def _least_slack_ms(
         made, first = request.generated, request.first_token_ms
         slack = first + request.slo_tpot_ms * made - now
         if slack < least and first - request.arrived_ms <= request.slo_ttft_ms:
-            pool = quantiles[request.length_row]
+            pool = lengths.quantiles[request.length_row]
             rest = length_at(pool, request.hint, request.max_tokens, made, 0.5) - made
             if rest * quick <= slack + request.slo_tpot_ms * (rest - 1):
                 least = slack

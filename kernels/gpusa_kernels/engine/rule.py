@@ -5,7 +5,19 @@ from typing import NamedTuple
 from gpusa_kernels.cpu.jit import hot, inlined
 from gpusa_kernels.engine import bound, chunking, ordering, pacing, preemption, tenants
 from gpusa_kernels.engine.costs import Engine, Step, decided_step, running
-from gpusa_kernels.engine.table import CHUNKED, DECODES, EVICTED, PREFILLS, SHED, Table, members
+from gpusa_kernels.engine.lengths import Distributions, predict
+from gpusa_kernels.engine.table import (
+    BY_WAIT,
+    CHUNKED,
+    DECODES,
+    EVICTED,
+    PREFILLS,
+    SHED,
+    Table,
+    members,
+)
+
+PREDICTED_A_STEP = 4
 
 
 class Rule(NamedTuple):
@@ -18,10 +30,10 @@ class Rule(NamedTuple):
 
 
 @hot
-def decide(table: Table, engine: Engine, rule: Rule, now: float) -> Step:
+def decide(table: Table, engine: Engine, rule: Rule, lengths: Distributions, now: float) -> Step:
     """Decide the step that starts `now`: fill the lists SHED, EVICTED and CHUNKED, and mark the
     decode requests that pause. Shedding and eviction take effect in the table at once."""
-    forget_last_step(table)
+    begin_step(table, lengths)
     if rule.shed:
         ordering.shed(table, engine, now)
     load = running(table, engine)
@@ -50,7 +62,15 @@ def decide(table: Table, engine: Engine, rule: Rule, now: float) -> Step:
 
 
 @inlined
-def forget_last_step(table: Table) -> None:
+def begin_step(table: Table, lengths: Distributions) -> None:
+    """Forget the last decision. A few waiting requests in turn get a fresh prediction, since more
+    may have been learned of their classes since they came."""
+    totals, rows = table.totals[0], members(table, BY_WAIT)
+    totals.decisions += 1
+    for k in range(min(PREDICTED_A_STEP, len(rows))):
+        predict(
+            table.requests[rows[(PREDICTED_A_STEP * totals.decisions + k) % len(rows)]], lengths
+        )
     for row in members(table, EVICTED):
         table.requests[row].evicted = False
     for row in members(table, DECODES):

@@ -30,6 +30,7 @@ REQUEST = np.dtype(
         ("max_tokens", "f8"),
         ("mean_output", "f8"),
         ("long_output", "f8"),  # a high quantile
+        ("guessed", "?"),  # nothing is known of its class yet
         # Its progress.
         ("prefill_left", "f8"),  # tokens
         ("shared_tokens", "f8"),  # of its prompt, whose KV cache another request holds
@@ -92,6 +93,8 @@ TOTALS = np.dtype(
         ("draining", "?"),
         ("fcfs_wait_ms", "f8"),  # the longest of late, and when it is forgotten
         ("fcfs_wait_until_ms", "f8"),
+        ("open_wait_ms", "f8"),  # the longest that is still under way, and when it began
+        ("open_wait_since_ms", "f8"),
         # `tenants` keeps these.
         ("tenants", "i8"),
         ("admitted_tokens", "f8"),

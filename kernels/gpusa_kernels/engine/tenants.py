@@ -17,7 +17,6 @@ def mark_owed(table: Table) -> None:
     """Credit the tenants for the admissions since the last decision, and mark who is owed."""
     totals = table.totals[0]
     admitted, totals.admitted_tokens = totals.admitted_tokens, 0.0
-    totals.decisions += 1
     if totals.tenants < 2:
         return
     shares = 0.0
