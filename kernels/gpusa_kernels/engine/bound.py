@@ -36,6 +36,7 @@ OVERLOADED_BELOW = 0.75  # the attainment of late
 DRAINED = 0.75  # of the allowed wait, that every request then has in hand
 REUSE_DISCOUNT = 2.0  # the backlog counts for less, by this many times the share that is reused
 DOUBTED_SHARE = 0.1  # of the backlog's decoding, which is only predicted
+FCFS_CROWD = 2.5  # with a queue, FCFS decodes up to this many times as many requests as we do
 MEMORY_MS = 3_600_000.0  # for which FCFS's longest wait is remembered
 
 
@@ -95,8 +96,10 @@ def _fcfs_backlog_ms(
     """What FCFS would still have of our backlog `work_ms`, of which `decoding_ms` is decoding."""
     totals, step = table.totals[0], decode_ms(engine, load.decodes, load.context_tokens)
     # FCFS puts off decoding when it has a queue, which hides up to one request's life of work.
-    deferrable = decoding_ms + request_life_ms(table, engine, step - engine.decode_fixed)
-    hidden = min(request_life_ms(table, engine, step), deferrable) + DOUBTED_SHARE * decoding_ms
+    room = min(engine.slots / max(load.decodes, 1.0), engine.kv_tokens / max(load.held_tokens, 1.0))
+    crowded = min(room, FCFS_CROWD) * (step - engine.decode_fixed)
+    hidden = request_life_ms(table, engine, crowded) + DOUBTED_SHARE * decoding_ms
+    hidden += min(request_life_ms(table, engine, engine.decode_fixed), decoding_ms)
     # Where prefixes are reused, FCFS might have kept some that our delays have lost.
     return work_ms * (1 - REUSE_DISCOUNT * totals.reused_share) - totals.lag_ms - hidden
 
@@ -132,11 +135,10 @@ def promote(request: Request, max_wait_ms: float) -> bool:
 
 @inlined
 def note_waste(table: Table, engine: Engine, load: Running, step: Step) -> None:
-    """A step wastes its fixed costs, but for the shares that `measure` counts as work: those of
-    the slots or memory that its decode requests hold, and of the token budget for a prefill's."""
+    """A step wastes its fixed costs as far as it fills neither the budget, the slots nor memory."""
     filled = (step.prefill_tokens + step.decodes + step.draft_tokens) / engine.token_budget
     held = min(load.held_tokens, step.context_tokens)  # by the requests that decode
-    used = max(step.decodes / engine.slots, held / engine.kv_tokens)
+    used = max(filled, step.decodes / engine.slots, held / engine.kv_tokens)
     mean_context = step.context_tokens / max(step.decodes, 1.0)
     wasted = (engine.decode_fixed + engine.per_mean_context * mean_context) * max(1 - used, 0.0)
     if step.prefills:

@@ -29,7 +29,7 @@ from gpusa_kernels.engine.table import (
     members,
 )
 
-HEADROOM = 10.0  # KV tokens kept free for each resident to grow into
+HEADROOM = 0.07  # of the mean output, kept free for each resident to grow into
 MOST_RESERVED = 0.4  # of the KV cache, for the prefixes of idle conversations
 LEAST_CROWD = 1.5  # in fixed costs of a step: a TPOT tighter than this does not stop admissions
 IDLE_CHUNK = 64.0  # tokens that a step with nothing else in it may always prefill
@@ -132,7 +132,8 @@ def _kept_free(
         return 0.0  # it may evict others, and no more is freed for it than it needs
     reserved = min(table.totals[0].reused_share, MOST_RESERVED) * engine.kv_tokens
     reserved *= request.status == DEFERRED or (request.status == DUE and request.missed)
-    return HEADROOM * residents + reserved * request.prefill_left / context(request)
+    headroom = HEADROOM * table.totals[0].mean_output * residents
+    return headroom + reserved * request.prefill_left / context(request)
 
 
 @inlined

@@ -31,7 +31,7 @@ DOUBLING_STEPS, MISSED_DOUBLING_STEPS = 8.0, 30.0
 MISSED_STRETCH = 2.0  # of the time that the bound on waiting leaves a request that has missed
 # Before an end-to-end deadline, this many lone decode steps are set aside for each output token,
 # up to a share of the SLO. The rest counts as less than it is, since the output may be long.
-STEPS_A_TOKEN, MOST_SET_ASIDE, E2E_SHARE = 2.0, 0.8, 0.55
+STEPS_A_TOKEN, MOST_SET_ASIDE, E2E_SHARE = 2.0, 0.5, 0.55
 FAR_MS = 60_000.0  # a later deadline is ordered as this one
 SPARE_TIMES = 4.0  # a request has time to spare if it could wait for the queue this many times
 COST_TIMES = 1000.0  # it is then ordered as if it had arrived this many times its cost later
