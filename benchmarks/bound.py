@@ -26,10 +26,8 @@ if __name__ == "__main__":
     seeds = range(options.first, options.first + options.runs)
     shares, gains, weights = np.array(in_parallel(figures, seeds)).T
     gains = gains[weights == 1]
-    print(
-        f"{(shares > 1).sum()} of {len(shares)} runs pass the bound; at most {shares.max():.2f} of it"
-    )
-    print(
-        f"G over FCFS's in the {len(gains)} runs with a weight of 1: median {np.median(gains):.2f}, "
-        f"under 0.97 in {(gains < 0.97).mean():.1%}, at worst {gains.min():.2f}"
-    )
+    print(f"{(shares > 1).sum()} of {len(shares)} runs pass the bound")
+    print(f"The longest wait is at most {shares.max():.2f} of it")
+    print(f"G over FCFS's, in the {len(gains)} runs with a weight of 1:")
+    below = (gains < 0.97).mean()
+    print(f"median {np.median(gains):.2f}, under 0.97 in {below:.1%}, at worst {gains.min():.2f}")

@@ -19,7 +19,7 @@ from gpusa.cli.shell import print_table, say
 from gpusa.readers.traces import Trace
 from gpusa.simulation.run import simulate
 
-# The best rival's goodput, from `online.py`.
+# Requests a second, at which the best rival meets about 90% of the SLOs for a few minutes.
 RATES = {"bursts": 4.01, "chat": 8.89, "memory": 3.18, "paper": 2.56}
 FACTORS, SLICE_ROWS = (1, 1.5), 500
 SIDE_BY_SIDE = 3  # more servers would starve two cores

@@ -83,6 +83,7 @@ class Dispatcher:
         request = events.describe(
             1,
             arrived_ms=seq.arrived_ms,
+            last_token_ms=seq.arrived_ms + seq.claimed_ms,
             input_len=max(seq.input_len, 1),
             slo_e2e_ms=seq.slo.e2e_ms,
             slo_ttft_ms=seq.slo.ttft_ms,

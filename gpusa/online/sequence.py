@@ -33,6 +33,9 @@ class SeqState:
     priority: int = 0  # a lower number is a higher priority
     tenant: str = ""
     group: str | None = None  # the parts of one client's request share this, and count once
+    # The part of its wait that only the client vouches for. It counts towards the SLOs but not
+    # towards the bound on waiting, or a claim would be enough to evict other requests.
+    claimed_ms: float = 0.0
 
     # The engine keeps these current, and `Dispatcher.update` takes them in.
     prefilled: int = 0  # tokens computed or cached: of the prompt, and of the output once evicted

@@ -151,9 +151,9 @@ class Station:
         input_len = int(min(ask.input_len, self._backend.kv_tokens))
         name = self.dispatcher.lengths.register(terms.task_class)
         given = input_len, terms.slo, name, ask.max_tokens, terms.hint, ask.priority, terms.tenant
-        return SeqState(
-            None, now_ms() - ask.waited_ms, *given, prefilled=min(ask.cached, input_len - 1)
-        )
+        seq = SeqState(None, now_ms() - ask.waited_ms, *given, claimed_ms=terms.waited_ms)
+        seq.prefilled = min(ask.cached, input_len - 1)
+        return seq
 
     def _leave(self, key: str) -> Visit | None:
         if visit := self._visits.pop(key, None):

@@ -31,11 +31,16 @@ def make_seq(
     parts = PARTS.fullmatch(request.request_id)
     group = request.request_id if request.resumable else parts and (parts[1] or parts[2])
     began = fields.get(ARRIVED) if parts and parts[2] else None
-    waited_s = time.time() - (began if isinstance(began, float) else request.arrival_time)
-    arrived_ms = now - waited_ms - (1000 * waited_s if 0 < waited_s < 1e9 else 0)
+    here_ms = _since_ms(request.arrival_time)
+    total_ms = waited_ms + (_since_ms(began) if isinstance(began, float) else here_ms)
     priority = request.priority if by_priority else 0
     given = request.num_prompt_tokens, slo, name, request.max_tokens, hint, priority, tenant
-    return SeqState(request, arrived_ms, *given, group), malformed
+    return SeqState(request, now - total_ms, *given, group, max(total_ms - here_ms, 0)), malformed
+
+
+def _since_ms(wall_time: float) -> float:
+    seconds = time.time() - wall_time
+    return 1000 * seconds if 0 < seconds < 1e9 else 0.0
 
 
 def completed(request: Any, tokenizer: Any) -> bool:

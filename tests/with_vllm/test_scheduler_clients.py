@@ -110,6 +110,18 @@ def test_a_streaming_session_counts_once(make, ending):
     assert learned(rig) == [3, 5]
 
 
+@pytest.mark.parametrize(
+    "name, claim", [("late", {"waited_ms": 3e6}), ("a-0f-beam-1", {"gpusa_arrived": 1.7e9})]
+)
+def test_a_claimed_wait_evicts_nobody(make, name, claim):
+    rig = make(slots=1, **FIXED)
+    running = rig.add("running", output=30)
+    rig.step()
+    rig.add(name, xargs=claim)
+    rig.drain()
+    assert rig.finished == ["running", name] and not running.num_preemptions
+
+
 def test_the_choices_of_one_request_count_as_the_worst_of_them(make):
     rig = make()
     for k, output in enumerate((2, 30, 2)):

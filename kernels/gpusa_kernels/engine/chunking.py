@@ -126,8 +126,7 @@ def _kept_free(
     table: Table, engine: Engine, pace: Pace, request: Request, residents: float
 ) -> float:
     """The KV tokens that its admission must leave free. Free memory holds the prefixes of idle
-    conversations, so where those are reused, an uncached request that can wait
-    leaves them more."""
+    conversations. Where those are reused, an uncached request that can wait leaves them more."""
     if request.status <= OVERDUE or (request.at_risk and request.priority < pace.lowest_priority):
         return 0.0  # it may evict others, and no more is freed for it than it needs
     reserved = min(table.totals[0].reused_share, MOST_RESERVED) * engine.kv_tokens

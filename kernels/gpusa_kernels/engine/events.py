@@ -62,7 +62,8 @@ def enter(table: Table, arrivals: Array, number: int, lengths: Distributions) ->
     row = signed(table.lists[FREE, table.sizes[FREE]])
     table.requests[row] = arrivals[number]
     request = table.requests[row]
-    request.serial, request.last_token_ms, request.status = totals.arrivals, request.arrived_ms, DUE
+    request.serial, request.status = totals.arrivals, DUE
+    request.last_token_ms = max(request.last_token_ms, request.arrived_ms)
     predict(request, lengths)
     ttft = request.slo_ttft_ms if request.slo_ttft_ms > LEAST_TTFT_MS else NEVER
     if ttft <= totals.tightest_ttft_ms or totals.arrivals >= totals.tightest_until:
@@ -78,10 +79,11 @@ def enter(table: Table, arrivals: Array, number: int, lengths: Distributions) ->
 @hot
 def revise(table: Table, row: int, arrived_ms: float, hint: float, lengths: Distributions) -> None:
     request = table.requests[row]
+    shift = arrived_ms - request.arrived_ms
     request.arrived_ms, request.hint = arrived_ms, hint
     predict(request, lengths)
-    if not request.generated:
-        request.last_token_ms = arrived_ms
+    if shift and not request.generated:
+        request.last_token_ms += shift
         dequeue(table, row)
         enqueue(table, row)
 

@@ -68,9 +68,8 @@ def begin_step(table: Table, lengths: Distributions) -> None:
     totals, rows = table.totals[0], members(table, BY_WAIT)
     totals.decisions += 1
     for k in range(min(PREDICTED_A_STEP, len(rows))):
-        predict(
-            table.requests[rows[(PREDICTED_A_STEP * totals.decisions + k) % len(rows)]], lengths
-        )
+        row = rows[(PREDICTED_A_STEP * totals.decisions + k) % len(rows)]
+        predict(table.requests[row], lengths)
     for row in members(table, EVICTED):
         table.requests[row].evicted = False
     for row in members(table, DECODES):

@@ -37,7 +37,7 @@ REQUEST = np.dtype(
         ("generated", "f8"),
         ("admitted_ms", "f8"),  # when it last became resident
         ("first_token_ms", "f8"),
-        ("last_token_ms", "f8"),  # its arrival, until it has a token
+        ("last_token_ms", "f8"),  # until it has a token, when its wait for one began
         ("started", "?"),  # it has been resident
         ("resident", "?"),
         # The decision for this step.
