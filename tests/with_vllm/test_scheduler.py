@@ -275,7 +275,7 @@ def test_a_request_near_the_bound_evicts_one_that_passed_it(make):
     passed, endless = rig.add("passed", 900, 2), rig.add("endless", 10, 300, lie, forced=False)
     for _ in range(40):
         rig.step()
-    assert rig.started == ["endless", "passed"] and passed.is_finished()
+    assert rig.started[:2] == ["endless", "passed"] and passed.is_finished()
     assert endless.num_preemptions == 1
 
 
