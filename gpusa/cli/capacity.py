@@ -50,7 +50,8 @@ def run(options: argparse.Namespace) -> None:
         saturated = len(load(1)) / simulate(load(AT_ONCE), "fcfs", setup)["seconds"]
         for name in names:
             guess = saturated
-            if name == "classic" or options.engine == "batched":  # slow, so start near the answer
+            anneals = name == "classic" or (name == "anneal" and options.engine == "batched")
+            if anneals:  # which is slow, so start near the answer
                 guess = Curve(partial(measure, "sjf", setup, load), target).search(guess).goodput
             curve = Curve(partial(measure, name, setup, load), target)
             curves[name], results[name] = curve, _result(curve.search(guess or saturated))
