@@ -14,7 +14,9 @@ from gpusa.readers import stored
 
 DEFAULT_PRESET = "qwen2.5-7b-2xv100"
 _FORMAT = "gpusa-latency-model"
-_ADDED = "attention", "lag_ms", "lag_steps"  # in version 2 of the format
+# The version of the format that each later field needs.
+_ADDED = {"attention": 2, "lag_ms": 2, "lag_steps": 2, "encoder": 3, "drafts": 3, "accepted": 3}
+MAX_DRAFTS = 256
 
 Coefficients = tuple[float, float, float, float]
 
@@ -52,6 +54,12 @@ class LatencyModel:
 
     In a simulation of continuous batching, a request reaches the scheduler `lag_ms` and `lag_steps`
     steps after it arrives: that is the front end's time, and async scheduling's.
+
+    `encoder` is the time for each token that a multimodal encoder makes of an image.
+
+    With speculative decoding, each step verifies `drafts` tokens of a request beside its own, and
+    `accepted` of them are kept. Both are means. `decode` is then a step without its drafts, each
+    of which costs as much as a token of a prompt.
     """
 
     prefill: Coefficients
@@ -59,6 +67,9 @@ class LatencyModel:
     attention: float = 0.0
     lag_ms: float = 0.0
     lag_steps: float = 0.0
+    encoder: float = 0.0
+    drafts: float = 0.0
+    accepted: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("prefill", "decode"):
@@ -68,6 +79,9 @@ class LatencyModel:
             object.__setattr__(self, name, tuple(values.tolist()))
         for name in _ADDED:
             object.__setattr__(self, name, checks.real(name, getattr(self, name), 0, 1e9))
+        checks.real("drafts", self.drafts, 0, MAX_DRAFTS)
+        if self.accepted > self.drafts:
+            raise ValueError(f"accepted ({self.accepted:g}) is more than drafts ({self.drafts:g})")
 
     @classmethod
     def preset(cls, name: str) -> "LatencyModel":
@@ -101,12 +115,19 @@ class LatencyModel:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "LatencyModel":
-        return stored.load(path, _FORMAT, 2, cls)
+        return stored.load(path, _FORMAT, max(_ADDED.values()), cls)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """In version 1 of the format, which every release reads, unless a later field needs 2."""
+        """In the oldest version of the format that has its fields, which most releases read."""
         fields = {name: value for name, value in asdict(self).items() if value}
-        stored.save(path, _FORMAT, 2 if fields.keys() & _ADDED else 1, fields)
+        stored.save(path, _FORMAT, max(_ADDED.get(name, 1) for name in fields), fields)
+
+    @property
+    def token(self) -> Coefficients:
+        """The coefficients of one output token: a step with its drafts, over the tokens made."""
+        alpha, beta, gamma, delta = self.decode
+        beta, made = beta + self.prefill[0] * self.drafts, 1 + self.accepted
+        return alpha / made, beta / made, gamma / made, delta / made
 
     def prefill_ms(self, batch_size: Any, input_len: Any) -> Any:
         fixed, slope = by_size(self.prefill, input_len)
@@ -114,7 +135,7 @@ class LatencyModel:
 
     def decode_ms(self, batch_size: Any, input_len: Any, output_len: Any) -> Any:
         """For all `output_len` tokens. The cost is linear in length, so the middle one is mean."""
-        fixed, slope = by_size(self.decode, input_len + (output_len + 1) / 2)
+        fixed, slope = by_size(self.token, input_len + (output_len + 1) / 2)
         return (fixed + slope * batch_size) * output_len
 
 

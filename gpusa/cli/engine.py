@@ -22,6 +22,8 @@ def policies(options: argparse.Namespace) -> Sequence[str]:
 def setup(options: argparse.Namespace) -> Setup:
     told = shared.online_options(options)
     preset_kv_tokens = latency.kv_tokens(options.true_model or told.model)
+    if (options.drafts is None) != (options.accepted is None):
+        raise ValueError("give --drafts and --accepted together")
     return Setup(
         told,
         options.true_model,
@@ -36,6 +38,7 @@ def setup(options: argparse.Namespace) -> Setup:
         options.qoserve_chunk,
         options.admit_only,
         not options.no_prefix_cache,
+        None if options.drafts is None else (options.drafts, options.accepted),
     )
 
 

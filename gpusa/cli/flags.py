@@ -109,6 +109,8 @@ def add_engine(parser: argparse.ArgumentParser, policies: str) -> None:
     add("--max-num-seqs", type=int, default=128, metavar="N", help="slots, or the batch size")
     add("--max-num-batched-tokens", type=int, default=2048, metavar="N", help="in one step")
     add("--kv-tokens", type=int, metavar="N", help="of each instance (default: the preset's)")
+    add("--drafts", type=float, metavar="K", help="speculative tokens of a request in each step")
+    add("--accepted", type=float, metavar="A", help="the mean of those that are accepted")
     add("--instances", type=int, default=1, metavar="K")
     add("--assign", choices=ONLINE_RULES, default="work", help="for every policy (default: work)")
     add(

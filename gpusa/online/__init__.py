@@ -21,6 +21,7 @@ from gpusa.online.metrics import Metrics as Metrics
 from gpusa.online.metrics import merge as merge
 from gpusa.online.metrics import published_model as published_model
 from gpusa.online.options import Options as Options
+from gpusa.online.sequence import Needs as Needs
 from gpusa.online.sequence import SeqState as SeqState
 from gpusa.online.sequence import Slo as Slo
 from gpusa.online.terms import SLO_FIELDS as SLO_FIELDS

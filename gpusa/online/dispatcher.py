@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from gpusa_kernels.engine import costs, events, rule, table
 from gpusa_kernels.engine.costs import Engine
-from gpusa_kernels.engine.table import CHUNKED, DECODES, EVICTED, NEVER, PREFILLS, SHED
+from gpusa_kernels.engine.table import BY_WAIT, CHUNKED, DECODES, EVICTED, FREE, NEVER, PREFILLS, SHED
 
 from gpusa.checks import Array
 from gpusa.online.lengths import Lengths
 from gpusa.online.options import Options
-from gpusa.online.sequence import SeqState
+from gpusa.online.sequence import Needs, SeqState
 from gpusa.online.timing import Timing, coefficients
 
 MAX_PRIORITY = 2**40  # further out, priorities tie
@@ -29,8 +29,8 @@ class Capacity(NamedTuple):
     admit_only: bool = False
     kv_tokens: float = NEVER
     max_chunk: float = NEVER
-    drafts: int = 0
-    tokens_per_step: float = 1.0
+    adapter_slots: float = NEVER
+    encoder_budget: float = NEVER
 
 
 class Decision(NamedTuple):
@@ -73,6 +73,10 @@ class Dispatcher:
         """Those requests in the order of the last decision, and then the later arrivals."""
         return self._seqs_of(self.rows(PREFILLS)[:most])
 
+    def in_turn(self, turn: int) -> SeqState:
+        """One of those requests, and each of them in as many turns."""
+        return self._seqs[int(self.rows(BY_WAIT)[turn % self.prefills])]
+
     def rows(self, kind: int) -> Array:
         """A view of one of the table's lists."""
         return self.table.lists[kind, : self.table.sizes[kind]]
@@ -91,6 +95,7 @@ class Dispatcher:
             priority=min(max(seq.priority, -MAX_PRIORITY), MAX_PRIORITY),
             tenant=self._join_tenant(seq.tenant),
             length_row=self.lengths.row(seq.task_class, seq.input_len),
+            adapter=seq.adapter,
             hint=seq.hint or 0,
             max_tokens=seq.max_tokens,
             prefill_left=max(seq.input_len - seq.prefilled, 1),
@@ -99,9 +104,14 @@ class Dispatcher:
         seq.row = events.enter(self.table, request, 0, self.lengths.distributions)
         self._seqs[seq.row] = seq
 
+    def set_needs(self, seq: SeqState, needs: Needs) -> None:
+        self._needs[seq.row] = needs
+
     def make_room(self) -> None:
         """For one more request in the table."""
-        self.table = table.with_room(self.table)
+        if not self.table.sizes[FREE]:
+            self.table = table.with_room(self.table)
+            self._needs = self.table.requests[list(Needs._fields)]
 
     def revise(self, seq: SeqState, arrived_ms: float, hint: float | None) -> None:
         """The caller has new values for a request."""
@@ -189,8 +199,9 @@ class Dispatcher:
         return self._tenant_rows[name]
 
     def _engine(self) -> Engine:
-        self._model = self.timing.model
-        known = *coefficients(self._model), self.timing.margin_ms, self.timing.settled
+        self._model = model = self.timing.model
+        speculation = model.drafts, 1 + model.accepted
+        known = *coefficients(model), *speculation, self.timing.margin_ms, self.timing.settled
         return Engine(*map(float, known), **_finite(self.capacity._asdict()))
 
     def _seqs_of(self, rows: Array) -> list[SeqState]:

@@ -48,8 +48,7 @@ class LiveDispatcher(Dispatcher):
 
     def finish(self, seq: SeqState, now_ms: float, completed: bool = True) -> None:
         if seq.row >= 0:
-            met = "met" if seq.met(now_ms) else "missed"
-            self.metrics.left(seq, met if completed else "aborted")
+            self.metrics.left(seq, seq.outcome(now_ms) if completed else "aborted")
         super().finish(seq, now_ms, completed)
 
     def refit(self) -> None:

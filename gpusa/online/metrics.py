@@ -12,12 +12,13 @@ from gpusa_kernels.engine.costs import TERMS, Engine
 
 from gpusa.latency import LatencyModel
 from gpusa.online.sequence import DEFAULT_CLASS, SeqState
-from gpusa.online.timing import coefficients, for_steps
+from gpusa.online.timing import coefficients, for_steps, from_terms
 
 _SECONDS = 0.00005, 0.0001, 0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 1
-OUTCOMES = "met", "missed", "aborted", "shed"  # from best to worst
+OUTCOMES = "no_slo", "met", "missed", "aborted", "shed"  # from best to worst
 QUIET_SECONDS = 1.0  # with no part here for this long, a request of several parts is over
-MODEL_TERMS = Engine._fields[:TERMS]
+MOST_LOGGED = 32  # different faults in what clients send
+MODEL_TERMS = *Engine._fields[:TERMS], "drafts", "accepted"
 
 
 @dataclass
@@ -55,7 +56,7 @@ class Metrics:
         self._limit = series(Gauge, "limit", "Requests that the last decision let run.").labels(
             engine
         )
-        self._model = series(Gauge, "latency_model", "A learned coefficient, in ms.", "term")
+        self._model = series(Gauge, "latency_model", "A term of the learned model.", "term")
         for cause in ("hook", "predictor"):
             self._fallbacks.labels(engine, cause)
 
@@ -89,12 +90,14 @@ class Metrics:
         self._decisions, self._deciding_s = self._decisions + 1, self._deciding_s + seconds
 
     def learned(self, model: LatencyModel) -> None:
-        for term, ms in zip(MODEL_TERMS, coefficients(model), strict=True):
-            self._model.labels(self._engine, term).set(ms)
+        values = *coefficients(model), model.drafts, model.accepted
+        for term, value in zip(MODEL_TERMS, values, strict=True):
+            self._model.labels(self._engine, term).set(value)
 
-    def malformed(self) -> None:
+    def malformed(self, fault: str) -> None:
         self._malformed.inc()
-        self._once("malformed", "a request has an unusable SLO value, which is ignored")
+        if len(self._logged) < MOST_LOGGED:
+            self._once(fault, f"a request has {fault}")
 
     def failed(self, cause: str, message: str, error: BaseException | None = None) -> None:
         self._fallbacks.labels(self._engine, cause).inc()
@@ -105,9 +108,9 @@ class Metrics:
         """One line of the totals so far. May be called from any thread."""
         tally, parts = dict(self._tally), []
         for name in sorted({name for name, _ in tally}):
-            met, missed, aborted, shed = (tally.get((name, outcome), 0) for outcome in OUTCOMES)
-            refused = f", {shed} shed" if shed else ""
-            parts.append(f"{name} {met}/{met + missed} ({aborted} aborted{refused})")
+            no_slo, met, missed, aborted, shed = (tally.get((name, x), 0) for x in OUTCOMES)
+            more = f", {shed} shed" * bool(shed) + f", {no_slo} with no SLO" * bool(no_slo)
+            parts.append(f"{name} {met}/{met + missed} ({aborted} aborted{more})")
         each = 1000 * self._deciding_s / max(self._decisions, 1)
         return (
             f"gpusa: SLOs met: {', '.join(parts) or 'none finished'}; "
@@ -135,8 +138,8 @@ def published_model(lines: Iterable[bytes]) -> LatencyModel | None:
     try:
         families = text_fd_to_metric_families(ours)  # type: ignore[arg-type]
         found = {s.labels["term"]: s.value for family in families for s in family.samples}
-        ms = [float(found[term]) for term in MODEL_TERMS]
-        return for_steps(LatencyModel(tuple(ms[:4]), tuple(ms[4:8]), ms[8]))  # type: ignore[arg-type]
+        found = dict.fromkeys(MODEL_TERMS[-3:], 0.0) | found  # a plain engine may leave these out
+        return for_steps(from_terms(*(found[term] for term in MODEL_TERMS)))
     except (LookupError, ValueError):
         return None
 

@@ -18,6 +18,17 @@ class Slo(NamedTuple):
         return steady and ttft_ms <= self.ttft_ms and e2e_ms <= self.e2e_ms
 
 
+class Needs(NamedTuple):
+    """The fields of `gpusa_kernels.engine.table.NEEDS`, which describes them."""
+
+    extra_memory: float = 0
+    loaded: bool = False
+    least_chunk: float = 0
+    encoder_tokens: int = 0
+    item_tokens: int = 0
+    item_after: int = 0
+
+
 @dataclass(eq=False, slots=True)
 class SeqState:
     """Times are milliseconds on the engine's clock. They are told apart by identity, so a
@@ -36,16 +47,21 @@ class SeqState:
     # The part of its wait that only the client vouches for. It counts towards the SLOs but not
     # towards the bound on waiting, or a claim would be enough to evict other requests.
     claimed_ms: float = 0.0
+    adapter: int = 0  # the id of its LoRA adapter
 
     # The engine keeps these current, and `Dispatcher.update` takes them in.
     prefilled: int = 0  # tokens computed or cached: of the prompt, and of the output once evicted
     shared_tokens: int = 0  # of those cached, how many another request holds in memory
     resident: bool = False  # it has a slot and its memory
-    generated: int = 0
+    generated: float = 0  # with drafts in flight, as many as are expected
     first_token_ms: float | None = None
 
     row: int = -1  # in the dispatcher's table
 
-    def met(self, now_ms: float) -> bool:
+    def outcome(self, now_ms: float) -> str:
+        """If it completes now."""
+        if self.slo == Slo():
+            return "no_slo"
         first = now_ms if self.first_token_ms is None else self.first_token_ms
-        return self.slo.holds(first - self.arrived_ms, now_ms - self.arrived_ms, self.generated)
+        met = self.slo.holds(first - self.arrived_ms, now_ms - self.arrived_ms, self.generated)
+        return "met" if met else "missed"

@@ -1,6 +1,7 @@
 """The SLOs that a client attaches to a request. Nothing that a client sends can raise here."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -21,13 +22,16 @@ HEADERS = {
     "x-llm-d-inference-fairness-id": "tenant",
     WAITED_HEADER: "waited_ms",
 }
+_NUMBERS = *SLO_FIELDS, "output_len_hint", "waited_ms"
+_NAMES = {"slo_class": str | None, "tenant": str | int | None}
+_LIKE_OURS = re.compile(r"^slos?(?![a-z])|slo.?class|ttft|tpot|e2e|len.*hint", re.IGNORECASE)
 
 
 class Terms(NamedTuple):
     slo: Slo
     task_class: str
     hint: float | None
-    malformed: bool  # some value was unusable, and the class's stands in for it
+    malformed: str  # what is wrong with the fields, if anything, in words that follow "it has"
     tenant: str = ""
     waited_ms: float = 0.0  # on its way here, as in a gateway
 
@@ -45,21 +49,31 @@ def merged(headers: Mapping[str, Any], body: Mapping[str, Any]) -> dict[str, Any
 def read_terms(fields: Mapping[str, Any], options: Options) -> Terms:
     """A request's own values win over its class's, if clients are trusted. A class that is not
     configured has the default's."""
-    name = fields.get("slo_class")
-    malformed = name is not None and not isinstance(name, str)
-    name = name if name and not malformed else DEFAULT_CLASS
-    task, values = options.classes.get(name, options.default), []
-    for field in (*SLO_FIELDS, "output_len_hint"):
-        value = _number(given := fields.get(field) if options.trust_clients else None)
-        malformed |= value is None and given is not None
-        values.append(getattr(task, field, None) if value is None else value)
-    *slo, hint = values
+    unusable = [field for field, kind in _NAMES.items() if not isinstance(fields.get(field), kind)]
+    name, tenant = (None if field in unusable else fields.get(field) for field in _NAMES)
+    name, tenant = name or DEFAULT_CLASS, "" if tenant is None else str(tenant)[:MAX_NAME]
+    given = {field: fields.get(field) for field in _NUMBERS if options.trust_clients}
+    own = {field: _number(value) for field, value in given.items() if value is not None}
+    unusable += [field for field, value in own.items() if value is None]
+
+    task = options.classes.get(name, options.default)
+    values = (getattr(task, field) if own.get(field) is None else own[field] for field in SLO_FIELDS)
+    slo = Slo(*(math.inf if ms is None else ms for ms in values))
+    hint = own.get("output_len_hint")
     hint = None if hint is None else min(max(hint, 1), MAX_TOKENS)
-    tenant = fields.get("tenant", "")
-    malformed |= not (named := isinstance(tenant, str | int))
-    limits = Slo(*(math.inf if ms is None else ms for ms in slo))
-    waited_ms = min(_number(fields.get("waited_ms")) or 0, MAX_WAITED_MS) * options.trust_clients
-    return Terms(limits, name, hint, malformed, str(tenant)[:MAX_NAME] if named else "", waited_ms)
+
+    faults = [f"an unusable {field}, which is ignored" for field in unusable]
+    faults += [f"the unknown field {f[:MAX_NAME]!r}" for f in map(str, fields) if _misspelt(f)]
+    # Where no class is configured, a name only labels a request that has its SLOs from elsewhere.
+    if name not in (DEFAULT_CLASS, *options.classes) and (options.classes or slo == Slo()):
+        faults.append(f"the class {name[:MAX_NAME]!r}, which is not configured")
+    waited_ms = min(own.get("waited_ms") or 0, MAX_WAITED_MS)
+    return Terms(slo, name, hint, faults[0] if faults else "", tenant, waited_ms)
+
+
+def _misspelt(field: str) -> bool:
+    """Other plug-ins have fields of their own, so only one that looks like ours counts."""
+    return field not in (*_NUMBERS, *_NAMES) and bool(_LIKE_OURS.search(field[:MAX_NAME]))
 
 
 def _number(given: Any) -> float | None:

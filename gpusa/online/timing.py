@@ -1,6 +1,7 @@
 """The time of one engine step, and refitting the latency model from observed steps."""
 
 from collections.abc import Iterable
+from typing import cast
 
 import numpy as np
 from gpusa_kernels.engine import costs
@@ -8,12 +9,13 @@ from gpusa_kernels.engine.costs import TERMS, features
 from gpusa_kernels.engine.timing import fit_steps
 
 from gpusa.checks import Array
-from gpusa.latency import LatencyModel
+from gpusa.latency import Coefficients, LatencyModel
 
 MEMORY = 512  # steps remembered of each kind, since decode-only steps would crowd out the others
 REFIT_EVERY = 64  # steps
 LEAST_MARGIN_MS = 0.001  # so that rounding never decides an SLO
-_PREFILL = [0, 1, 2, 3, 8]  # the terms that only a prefill has
+DRAFTS_MEMORY = 1024  # steps of one decode request, over which drafts are averaged
+_PREFILL = [0, 1, 2, 3, 8, 9]  # the terms that only a prefill has
 
 
 class Step(costs.Step):
@@ -24,7 +26,14 @@ class Step(costs.Step):
 
 
 def coefficients(model: LatencyModel) -> tuple[float, ...]:
-    return *model.prefill, *model.decode, model.attention
+    return *model.prefill, *model.decode, model.attention, model.encoder
+
+
+def from_terms(*terms: float) -> LatencyModel:
+    """The model with these `coefficients`, followed by its drafts and how many are accepted."""
+    *fit, attention, encoder, drafts, accepted = terms
+    prefill, decode = cast(Coefficients, fit[:4]), cast(Coefficients, fit[4:])
+    return LatencyModel(prefill, decode, attention, 0, 0, encoder, drafts, accepted)
 
 
 def for_steps(model: LatencyModel) -> LatencyModel:
@@ -47,6 +56,7 @@ class Timing:
         self._least_margin_ms = LEAST_MARGIN_MS + delivery_ms
         self.margin_ms = self._least_margin_ms  # by which tokens may come later than planned
         self._steps = np.zeros((2, MEMORY, TERMS + 1))  # [has a prefill, step, features and ms]
+        self._drafts = np.array((1, model.drafts, model.accepted))  # fading sums, as observed
         self.forget()
 
     def forget(self) -> None:
@@ -75,6 +85,12 @@ class Timing:
         mean = np.dot((share, 1 - share), (features(step), features(plain)))
         self._record(step, mean, ms / steps, steps)
 
+    def observe_drafts(self, decodes: int, drafts: int, accepted: int) -> None:
+        """In one step, so many decode requests had so many drafts in all, and kept so many."""
+        if self._may_learn and decodes:
+            kept = max(1 - decodes / DRAFTS_MEMORY, 0)
+            self._drafts = kept * self._drafts + (decodes, drafts, min(accepted, drafts))
+
     def _record(self, step: Step, terms: Iterable[float], ms: float, steps: float) -> None:
         if self._learn and 0 < ms < 1e9 and (step.prefills or step.decodes):
             kind = int(step.prefills > 0)
@@ -88,7 +104,7 @@ class Timing:
             decodes, prefills = (self._steps[k, : self._counts[k]] for k in (0, 1))
             steps = np.concatenate((decodes, prefills))
             fit = fit_steps(self._scaled_prior(decodes, prefills), steps)
-            self.model = LatencyModel(tuple(fit[:4]), tuple(fit[4:8]), fit[8])
+            self.model = from_terms(*fit, *self._drafts[1:] / self._drafts[0])
             # Each step corrects for the last, so errors do not add up over more than two.
             errors = np.sort(steps[:, TERMS] - steps[:, :TERMS] @ fit)
             overrun = max(float(errors[int(0.95 * (len(errors) - 1))]), 0.0)

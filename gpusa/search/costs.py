@@ -43,7 +43,7 @@ def job_table(queue: Columns, model: LatencyModel, max_batch: int) -> Array:
     """[N, JOB_COLUMNS], in row order. Times count from now; the time waited comes off the SLOs."""
     if min(*model.prefill, *model.decode) < 0 or model.prefill[1] + model.prefill[3] == 0:
         _refuse_negative_times(queue, model, max_batch)
-    terms = model.prefill, model.decode, model.attention
+    terms = model.prefill, model.token, model.attention
     jobs, work_ms = compiled_jobs.job_table(np.array(queue), *terms, max_batch)
     if work_ms > MAX_WORK_MS:
         row = int(cost(np.abs(jobs), max_batch).argmax())

@@ -13,6 +13,7 @@ from gpusa_kernels.engine.rivals import Rival
 
 from gpusa.latency import LatencyModel
 from gpusa.online import Dispatcher, Step
+from gpusa.online.timing import coefficients
 
 BUFFERED_STEPS = 64
 
@@ -35,9 +36,7 @@ class Continuous:
         self.dispatcher, self.planning_ms = dispatcher, list[float]()
         self._rival, self._plan, self._traffic = rival, plan, traffic
         self._finished, self._steps_out = finished, steps_out
-        self._truth = Engine._make(
-            (*model.prefill, *model.decode, model.attention, *dispatcher.engine[TERMS:])
-        )
+        self._truth = Engine._make((*coefficients(model), *dispatcher.engine[TERMS:]))
         self._surprising = not dispatcher.timing.settled  # or else steps teach nothing
         recorded = BUFFERED_STEPS if self._surprising or steps_out else 0
         none = np.zeros(0, np.int64)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TextIO
 
@@ -55,6 +55,7 @@ class Setup:
     qoserve_chunk: int | None = None  # its least chunk; by default, from the latency model
     admit_only: bool = False  # `anneal` may only admit, as in the gateway
     prefix_cache: bool = True
+    speculation: tuple[float, float] | None = None  # (drafts, accepted), in place of the model's
     history: Mapping[str, Trace] = field(default_factory=dict)  # to learn lengths from, by class
 
     def __post_init__(self) -> None:
@@ -67,6 +68,19 @@ class Setup:
         if self.qoserve_chunk is not None:
             checks.whole("qoserve_chunk", self.qoserve_chunk, 1, checks.MAX_TOKENS)
 
+    def models(self) -> tuple[LatencyModel, LatencyModel]:
+        """(What the scheduler is told, how the engine really behaves). Both have the engine's
+        speculation, which a scheduler learns within a few steps."""
+        told, true = map(latency.resolve, (self.options.model, self.true_model or self.options.model))
+        drafts, accepted = self.speculation or (true.drafts, true.accepted)
+        if self.engine == "continuous" and 1 + drafts > self.token_budget / self.slots:
+            raise ValueError(
+                f"max_num_batched_tokens must hold {1 + drafts:g} tokens for each of "
+                f"max_num_seqs: a request's own, and its drafts"
+            )
+        told, true = (replace(model, drafts=drafts, accepted=accepted) for model in (told, true))
+        return told, true
+
 
 def simulate(
     arrivals: Sequence[Arrival],
@@ -77,9 +91,7 @@ def simulate(
 ) -> dict[str, Any]:
     """The report of the run. `finished` is told as requests finish, and `steps_out` gets a line
     for each step."""
-    told, true = setup.options.model, setup.true_model or setup.options.model
-    models = latency.resolve(told), latency.resolve(true)
-    traffic, fleet = _play(arrivals, policy, setup, models, finished, steps_out)
+    traffic, fleet = _play(arrivals, policy, setup, setup.models(), finished, steps_out)
     planning = [ms for engine in fleet for ms in engine.planning_ms]
     return _report(arrivals, traffic) | {
         "plans": len(planning),

@@ -92,7 +92,7 @@ class Station:
         visit = self._visits[key] = Visit(ask, self._seq(ask), turn)
         visit.seq.request, self._waiting[visit] = visit, key
         if ask.terms.malformed:
-            self._metrics.malformed()
+            self._metrics.malformed(ask.terms.malformed)
         self.dispatcher.add(visit.seq)
         self._pump()
         return turn

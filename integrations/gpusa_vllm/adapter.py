@@ -1,4 +1,4 @@
-"""Between vLLM's scheduler state and the dispatcher."""
+"""Between vLLM's scheduler and the dispatcher: its events in, and each step's decision out."""
 
 import math
 import time
@@ -6,162 +6,121 @@ from typing import Any
 
 from vllm.v1.request import RequestStatus
 
-from gpusa.online import Decision, LiveDispatcher, Options, SeqState, Step, now_ms
-from gpusa_vllm import cache, requests
-from gpusa_vllm.front import Front
-from gpusa_vllm.steps import Launch, Steps
+from gpusa.online import Capacity, Decision, LiveDispatcher, Metrics, Options, SeqState, now_ms
+from gpusa_vllm import pieces, requests
+from gpusa_vllm.levers import SPARE, Levers
+from gpusa_vllm.roster import Roster
+from gpusa_vllm.steps import Steps
 
-SPARES = 8  # vLLM passes over a request that it cannot take yet, for the next in its queue
-CACHE_STEPS = 4  # the prefix cache changes as others run; this often, one request is looked up
+STAND_INS = 8  # are offered beside the chosen requests, if vLLM could take none of those last time
 
 
 class Adapter:
-    def __init__(self, scheduler: Any, dispatcher: LiveDispatcher, options: Options) -> None:
-        self._scheduler, self.dispatcher, self._options = scheduler, dispatcher, options
+    def __init__(self, scheduler: Any, options: Options, metrics: Metrics) -> None:
+        self._scheduler, self._options = scheduler, options
         self._by_priority = scheduler.scheduler_config.policy == "priority"
-        self._front = Front(scheduler.waiting, self._by_priority)
-        self._steps = Steps(dispatcher.timing)
-
-        self.seqs: dict[Any, SeqState] = {}  # by request object, since ids may be reused
-        self.chunks: dict[Any, int] = {}  # the most tokens that these may have in this step
-        self.stand_in_chunk = math.inf  # for a newcomer that vLLM takes in place of one chosen
-        self.refused: list[Any] = []  # whose clients have yet to be told
-        self._blocked: dict[SeqState, None] = {}  # on a grammar or remote KV
-        self._prefilling: dict[SeqState, None] = {}
+        self.levers = Levers(scheduler)
+        capacity = Capacity(
+            self.levers.slots,
+            scheduler.max_num_scheduled_tokens,
+            admit_only=scheduler.vllm_config.parallel_config.pipeline_parallel_size > 1,
+            adapter_slots=scheduler.lora_config.max_loras if scheduler.lora_config else math.inf,
+        )
+        self.dispatcher = LiveDispatcher(options, capacity, metrics)
+        self.roster = Roster(scheduler, self.dispatcher, self.levers)
+        self._steps = Steps(self.dispatcher.timing)
         self._sessions: dict[Any, SeqState] = {}  # the latest turn of each
-        self._offered: list[SeqState] = []
-        self._unbooked: tuple[Any, float] | None = None
-        self._stalled, self._turn = False, 0
+        self._refused: list[Any] = []  # whose clients have yet to be told
+        self._unbooked: tuple[Any, float, bool] | None = None
+        self._decided: dict[SeqState, int] = {}  # the chunks of the last decision
+        self._stalled = False  # vLLM could take none of them
+
+    def added(self, request: Any) -> None:
+        """A streaming session's next turn is merged into the request that is there."""
+        present = self._scheduler.requests.get(request.request_id)
+        if present and not present.is_finished():
+            self.arrive(present)
 
     def arrive(self, request: Any) -> None:
-        """A new request, or a streaming session's next turn."""
-        if request in self.seqs or request.status == RequestStatus.WAITING_FOR_STREAMING_REQ:
+        if request in self.roster.seqs or request.status == RequestStatus.WAITING_FOR_STREAMING_REQ:
             return
-        seq, malformed = requests.make_seq(request, self._options, self._by_priority, now_ms())
-        self.seqs[request], metrics = seq, self.dispatcher.metrics
+        now, metrics = now_ms(), self.dispatcher.metrics
+        seq, malformed = requests.make_seq(request, self._options, self._by_priority, now)
         if malformed:
-            metrics.malformed()
+            metrics.malformed(malformed)
         if seq.group and request not in self._sessions:
             metrics.hold(seq.group, 1)
         if request.resumable:
             self._sessions[request] = seq
-        if self._scheduler._is_blocked_waiting_status(request.status):
-            self._blocked[seq] = None
-        else:
-            self._enter(seq)
+        self.roster.add(seq, now)
 
     def arrange(self) -> None:
-        """Set vLLM's queue, its bound on admissions and `chunks` to the dispatcher's decision."""
-        scheduler, dispatcher, now = self._scheduler, self.dispatcher, now_ms()
-        for seq in list(self._blocked):
-            if scheduler._handle_blocked_waiting_request(seq.request):
-                del self._blocked[seq]
-                self._enter(seq)
-        free = cache.free_tokens(scheduler)
-        if dispatcher.prefills or free < 0 or self._by_priority:  # a priority may pause others
-            start = self._steps.free_at(now)
-            self._take_stock(start)
-            dispatcher.set_free_kv_tokens(free)
-            dispatcher.set_capacity(max_chunk=self._max_chunk())
-            self._apply(dispatcher.decide(start))
+        """Decide the next step, and set the levers to it."""
+        dispatcher, roster, now = self.dispatcher, self.roster, now_ms()
+        roster.unblock(now)
+        free, self._decided = roster.cache.free_tokens(), {}
+        if not (dispatcher.prefills or free < 0 or self._by_priority):  # a priority may pause others
+            return self.levers.set([], {})
+        start = self._steps.free_at(now)
+        roster.take_stock(start)
+        dispatcher.set_free_kv_tokens(free)
+        encoder = pieces.encoder_budget(self._scheduler)
+        dispatcher.set_capacity(max_chunk=self._max_chunk(), encoder_budget=encoder)
+        self._apply(dispatcher.decide(start), free)
 
-    def restore(self) -> None:
-        self._scheduler.max_num_active_reqs = self.dispatcher.capacity.slots
-        self.chunks, self.stand_in_chunk = {}, math.inf
-        self._front.release()
-
-    def scheduled(self, output: Any) -> None:
-        self._unbooked = output, now_ms()
+    def scheduled(self, output: Any, throttled: bool | None) -> None:
+        """Under data parallelism, a rank may put off its prefills to keep step with the others."""
+        held = getattr(getattr(self._scheduler, "prefill_hold", None), "hold", False)
+        self._unbooked = output, now_ms(), bool(throttled or held)
 
     def book(self) -> None:
         """Take in the last step. Must precede any other call."""
         if self._unbooked is None:
             return
-        (output, now), self._unbooked = self._unbooked, None
-        scheduler, dispatcher = self._scheduler, self.dispatcher
-        self._stalled = not output.num_scheduled_tokens
-        for seq in self._offered:  # vLLM has begun to load its KV from elsewhere
-            if seq.row >= 0 and scheduler._is_blocked_waiting_status(seq.request.status):
-                dispatcher.withdraw(seq)
-                self._blocked[seq] = None
-        if output.num_scheduled_tokens:
-            self._steps.launched(Launch(output, now, *self._shape(output.num_scheduled_tokens)))
-        self._take_stock(self._steps.free_at(now))
-
-        self._turn, self._offered = self._turn + 1, []
-        if dispatcher.prefills and self._turn % CACHE_STEPS == 0:
-            seq = dispatcher.order()[self._turn // CACHE_STEPS % dispatcher.prefills]
-            if not seq.resident:
-                self._look_up(seq, now)
-        dispatcher.refit()
+        (output, now, put_off), self._unbooked = self._unbooked, None
+        roster, counts = self.roster, output.num_scheduled_tokens
+        seqs = [roster.seqs[r] for r in self._scheduler.running if r.request_id in counts]
+        chunked = (seq for seq in seqs if not seq.resident or seq in roster.prefilling)
+        chunks = {seq: counts[seq.request.request_id] for seq in chunked}
+        if seqs:
+            self._steps.launched(output, now, seqs, set(chunks))
+        roster.after_step(chunks, now)
+        if not put_off:
+            waiting = [seq for seq in self._decided if seq.row >= 0 and seq not in chunks]
+            self._stalled = len(waiting) == len(self._decided) > 0
+        roster.take_stock(self._steps.free_at(now))
+        roster.refresh(now)
+        self.dispatcher.refit()
 
     def executed(self, output: Any) -> None:
         self._steps.ended(output, now_ms())
 
-    def preempted(self, request: Any) -> None:
-        if seq := self.seqs.get(request):
-            self._prefilling.pop(seq, None)
-            seq.resident, seq.generated = False, request.num_output_tokens
-            self._look_up(seq, now_ms())
+    def replied(self, output: Any, replies: dict[int, Any]) -> None:
+        if self._scheduler.num_spec_tokens:
+            self._steps.replied(output, replies)
 
-    def end_turn(self, request: Any, completed: bool) -> None:
-        if seq := self.seqs.pop(request, None):
-            self._prefilling.pop(seq, None)
-            seq.generated = request.num_output_tokens
-            if seq in self._blocked:
-                del self._blocked[seq]
-                self.dispatcher.add(seq)  # so that it is counted like any other
-            self.dispatcher.finish(seq, now_ms(), completed)
+    def tell_refused(self, replies: dict[int, Any]) -> None:
+        while self._refused:
+            requests.refuse(self._refused.pop(), replies)
+
+    def preempted(self, request: Any) -> None:
+        self.roster.preempted(request, now_ms())
+
+    def stopped(self, request: Any) -> None:
+        if request.resumable:  # a session's turn has ended
+            self.roster.remove(request, now_ms(), True)
 
     def leave(self, request: Any, closing: bool) -> None:
         """`closing`: the client has said that its session has no more input."""
-        seq = self.seqs.get(request) or self._sessions.get(request)
-        if seq and request not in self.seqs and request.status not in requests.COMPLETED:
-            self.dispatcher.metrics.left(seq, "met" if closing else "aborted")
+        seqs, metrics = self.roster.seqs, self.dispatcher.metrics
+        seq = seqs.get(request) or self._sessions.get(request)
+        if seq and not closing and request not in seqs and request.status not in requests.COMPLETED:
+            metrics.left(seq, "aborted")
         tokenizer = getattr(self._scheduler.structured_output_manager, "tokenizer", None)
-        self.end_turn(request, requests.completed(request, tokenizer))
+        self.roster.remove(request, now_ms(), requests.completed(request, tokenizer))
         self._sessions.pop(request, None)
         if seq and seq.group:
-            self.dispatcher.metrics.hold(seq.group, -1)
-
-    def _enter(self, seq: SeqState) -> None:
-        seq.prefilled, seq.shared_tokens = cache.cached(self._scheduler, seq.request)
-        self.dispatcher.add(seq)
-
-    def _look_up(self, seq: SeqState, now: float) -> None:
-        seq.prefilled, seq.shared_tokens = cache.cached(self._scheduler, seq.request)
-        self.dispatcher.update([seq], now)
-
-    def _take_stock(self, at_ms: float) -> None:
-        """The running requests as they will be once the steps under way have ended."""
-        seqs = [self.seqs[request] for request in self._scheduler.running]
-        for seq in seqs:
-            request, seq.resident = seq.request, True
-            seq.prefilled = request.num_computed_tokens
-            seq.generated = request.num_output_tokens + request.num_output_placeholders
-            if request.is_prefill_chunk:
-                self._prefilling[seq] = None
-            else:
-                seq.generated = max(seq.prefilled + 1 - seq.input_len, 1)
-                seq.first_token_ms = seq.first_token_ms or at_ms
-        self.dispatcher.update(seqs, at_ms)
-
-    def _shape(self, counts: dict[str, int]) -> tuple[Step, list[SeqState]]:
-        """The step that was just scheduled, and who gets a first token from it."""
-        chunks = tokens = context = 0
-        attended, first_tokens = 0.0, []
-        for request in self._scheduler.running:
-            seq, count = self.seqs[request], counts.get(request.request_id, 0)
-            if seq.resident and seq not in self._prefilling:
-                context += request.num_computed_tokens * (count > 0)
-            elif count:
-                chunks, tokens = chunks + 1, tokens + count
-                attended += count * (request.num_computed_tokens - count / 2)
-                self._prefilling[seq] = None
-                if not request.is_prefill_chunk:
-                    del self._prefilling[seq]
-                    first_tokens += [seq] * (seq.first_token_ms is None)
-        return Step(chunks, tokens, len(counts) - chunks, context, attended), first_tokens
+            metrics.hold(seq.group, -1)
 
     def _max_chunk(self) -> float:
         """vLLM's own cap on a chunk."""
@@ -171,29 +130,56 @@ class Adapter:
             cap = max(cap, scheduler.scheduler_config.max_num_batched_tokens // present)
         return cap or math.inf
 
-    def _apply(self, decision: Decision) -> None:
-        scheduler, dispatcher = self._scheduler, self.dispatcher
+    def _apply(self, decision: Decision, free_tokens: float) -> None:
+        scheduler, dispatcher, roster = self._scheduler, self.dispatcher, self.roster
         if decision.shed:
             ids = [seq.request.request_id for seq in decision.shed]
-            self.refused += scheduler.finish_requests(ids, RequestStatus.FINISHED_ERROR)
-        chosen = [seq for seq in decision.chunks if not seq.resident]
-        if not dispatcher.capacity.admit_only:
-            for seq in decision.evicted:
+            self._refused += scheduler.finish_requests(ids, RequestStatus.FINISHED_ERROR)
+        self._decided, admit_only = decision.chunks, dispatcher.capacity.admit_only
+        paused = [] if admit_only else decision.paused + self._evict(decision.evicted)
+        begun = [seq for seq in roster.prefilling if not _resumed(seq)]
+        offered = [seq for seq in decision.chunks if not seq.resident]
+        spare_tokens: float = 0
+        if self._stalled and decision.chunks:
+            # Something that the rule does not know of is in the way. Others may use the step, and
+            # without limit if nobody decodes, so that the engine gets on as vLLM alone would.
+            ahead = dispatcher.order(len(decision.chunks) + len(begun) + STAND_INS)
+            holding = (roster.seqs.get(request) for request in scheduler.kv_holding_waiting)
+            others = [seq for seq in (*holding, *ahead) if seq and seq.row >= 0 and not seq.resident]
+            offered = list(dict.fromkeys(offered + others))
+            decoding = len(dispatcher) > dispatcher.prefills
+            spare_tokens = sum(decision.chunks.values()) if decoding else math.inf
+        caps: dict[SeqState, float] = dict.fromkeys(begun + offered, SPARE) | decision.chunks
+        loads = [seq for seq in self._loads(free_tokens) if seq not in caps]
+        caps = ({} if admit_only else caps) | dict.fromkeys(paused + loads, 0)
+        for seq in begun:  # decode requests come first if the budget runs out, as in vLLM
+            scheduler.running.remove(seq.request)
+            scheduler.running.append(seq.request)
+        by_request = {seq.request: cap for seq, cap in caps.items()}
+        self.levers.set([seq.request for seq in offered + loads], by_request, spare_tokens)
+
+    def _evict(self, seqs: list[SeqState]) -> list[SeqState]:
+        """Returns those that must pause instead, since a step under way still writes their blocks."""
+        scheduler, kept = self._scheduler, []
+        for seq in seqs:
+            if scheduler._request_blocks_can_be_freed(seq.request):
                 scheduler.running.remove(seq.request)
-                scheduler._preempt_request(seq.request, time.monotonic())
-            # If vLLM could not take what was chosen last time, the prompts that it has go on.
-            prompts = [] if self._stalled else [t for t in self._prefilling if not _resumed(t)]
-            held = [*decision.paused, *prompts]
-            sizes = dict.fromkeys(held, 0) | decision.chunks
-            self.chunks = {seq.request: size for seq, size in sizes.items()}
-            self.stand_in_chunk = max(map(sizes.__getitem__, chosen), default=math.inf)
-        busy = len(scheduler.running) + scheduler.num_waiting_for_streaming_input
-        scheduler.max_num_active_reqs = min(busy + len(chosen), dispatcher.capacity.slots)
-        if chosen:
-            ahead = dispatcher.order(len(decision.chunks) + len(self._prefilling) + SPARES)
-            spares = ahead if getattr(scheduler, "deferred_waiting", True) else []
-            self._offered = [t for t in dict.fromkeys(chosen + spares) if not t.resident]
-            self._front.set([seq.request for seq in self._offered])
+                scheduler._preempt_request(seq.request, time.monotonic(), scheduler.requires_kv_delivery)
+            else:
+                kept.append(seq)
+        return kept
+
+    def _loads(self, free_tokens: float) -> list[SeqState]:
+        """A load takes no step time, so it starts at once, in order and as far as memory allows."""
+        to_load, loads = self.roster.to_load, []
+        if to_load:
+            for seq in self.dispatcher.order(self.levers.slots):
+                if seq in to_load:
+                    free_tokens -= to_load[seq]
+                    if free_tokens < 0:
+                        break
+                    loads.append(seq)
+        return loads
 
 
 def _resumed(seq: SeqState) -> bool:

@@ -1,58 +1,105 @@
-"""What the hook leans on in vLLM's scheduler, and which of it this server has."""
+"""How vLLM's own `schedule()` is made to follow a decision."""
 
-from collections import deque
+import math
 from typing import Any
 
-from vllm.v1.core.sched.scheduler import Scheduler
-from vllm.v1.request import Request
+from gpusa_vllm import names, pieces
+from gpusa_vllm.front import Front
 
-# Names that vLLM does not promise, as paths from the scheduler.
-FOR_ORDER = (
-    *("requests", "running", "waiting", "max_num_active_reqs", "max_num_scheduled_tokens"),
-    *("num_waiting_for_streaming_input", "block_size", "kv_cache_config.kv_cache_groups"),
-    "kv_cache_manager.block_pool.get_num_free_blocks",
-    "kv_cache_manager.coordinator.find_longest_cache_hit",
-    "kv_cache_manager.prefix_cache_lookup_enabled",
-    *("_free_request", "_handle_blocked_waiting_request", "_handle_stopped_request"),
-    "_is_blocked_waiting_status",
-)
-OF_REQUESTS = "is_prefill_chunk", "num_output_placeholders", "num_computed_tokens", "block_hashes"
-FOR_STEPS = "_reserve_prefill_lookahead", "_preempt_request", "need_mamba_block_aligned_split"
+SPARE = -1  # in place of a cap
 
 
-def missing(scheduler: Any, paths: tuple[str, ...]) -> list[str]:
-    return [path for path in paths if not _has(scheduler, path)]
+class Levers:
+    """Between `set` and `release`, four of the scheduler's methods answer by the decision."""
 
+    def __init__(self, scheduler: Any) -> None:
+        self._scheduler, self._front = scheduler, Front(scheduler)
+        self.slots: int = scheduler.max_num_active_reqs
+        self.considered: list[Any] = []  # the waiting requests that vLLM was let take, if it could
+        self._window = getattr(scheduler, "cache_aware_window", 0)
+        self._set = False
+        self._caps: dict[Any, float] = {}
+        self._offered: set[Any] = set()
+        self._spare_tokens = math.inf
 
-def missing_for_order(scheduler: Any) -> list[str]:
-    names = missing(scheduler, FOR_ORDER)
-    names += [f"Request.{n}" for n in OF_REQUESTS if n not in Request.__init__.__code__.co_names]
-    waiting = vars(scheduler).get("waiting")
-    queue = getattr(waiting, "_queue", waiting)
-    return names + ["waiting._heap"] * (not (isinstance(queue, deque) or hasattr(queue, "_heap")))
+        clip = names.clip_name(scheduler)
+        self.is_ready = scheduler._handle_blocked_waiting_request
+        self._stock_clip = getattr(scheduler, clip)
+        self._stock_align = scheduler._mamba_block_aligned_split
+        self._stock_encode = scheduler._try_schedule_encoder_inputs
+        scheduler._handle_blocked_waiting_request = self._admit
+        setattr(scheduler, clip, self._clip)
+        scheduler._mamba_block_aligned_split = self._align
+        scheduler._try_schedule_encoder_inputs = self._encode
 
+    def set(self, offered: list[Any], caps: dict[Any, float], spare_tokens: float = 0) -> None:
+        """vLLM may admit the requests `offered`, in their order. A request gets at most its cap of
+        tokens, and 0 pauses it. Those whose cap is SPARE share `spare_tokens`."""
+        scheduler, self._set, self.considered = self._scheduler, True, []
+        self._offered, self._caps, self._spare_tokens = set(offered), caps, spare_tokens
+        scheduler.max_num_active_reqs = self.slots if offered else 0
+        if offered:
+            self._front.set(offered)
+        if self._window:  # it would reorder the queue, and the rule has counted what is cached
+            scheduler.cache_aware_window = 0
 
-def why_admit_only(scheduler: Any) -> str | None:
-    """What rules out chunk sizes, pauses and evictions here, if anything does."""
-    if names := missing(scheduler, FOR_STEPS):
-        return f"this vLLM lacks {', '.join(names)}"
-    config = scheduler.vllm_config
-    untested = {
-        "chunked prefill off": not config.scheduler_config.enable_chunked_prefill,
-        "speculative decoding": config.speculative_config is not None,
-        "pipeline parallelism": config.parallel_config.pipeline_parallel_size > 1,
-        "an encoder": scheduler.is_encoder_decoder or scheduler.max_num_encoder_input_tokens,
-        "a KV connector": scheduler.connector is not None,
-        "Mamba's aligned chunks": scheduler.need_mamba_block_aligned_split,
-    }
-    found = [name for name, present in untested.items() if present]
-    return f"the server has {' and '.join(found)}" if found else None
+    def release(self) -> None:
+        scheduler, self._set, self._caps = self._scheduler, False, {}
+        scheduler.max_num_active_reqs = self.slots
+        if self._window:
+            scheduler.cache_aware_window = self._window
+        self._front.release()
 
+    def _admit(self, request: Any, *args: Any, **kwargs: Any) -> bool:
+        """vLLM asks this first of each waiting request, and passes over it on a False."""
+        scheduler = self._scheduler
+        if self._set:
+            # With admissions closed, vLLM comes here only to start the loads that it was told to.
+            if scheduler.max_num_active_reqs and request not in self._offered:
+                return False
+            self._offered.discard(request)
+            if not self._offered:
+                scheduler.max_num_active_reqs = 0
+            if not self._has_adapter_slot(request):
+                return False
+            self.considered.append(request)
+        return self.is_ready(request, *args, **kwargs)
 
-def _has(scheduler: Any, path: str) -> bool:
-    first, *rest = path.split(".")
-    # The hook overrides some of these methods, so they are looked for on vLLM's own class.
-    found = vars(scheduler).get(first, getattr(Scheduler, first, _has))
-    for name in rest:
-        found = getattr(found, name, _has)
-    return found is not _has
+    def _has_adapter_slot(self, request: Any) -> bool:
+        """0.32 counts only the adapters that get tokens in this step, and would end the engine once
+        a paused request went on."""
+        scheduler = self._scheduler
+        if not (scheduler.lora_config and request.lora_request):
+            return True
+        users = (other.lora_request for other in (*scheduler.running, request))
+        return len({user.lora_int_id for user in users if user}) <= scheduler.lora_config.max_loras
+
+    # vLLM sizes a chunk by these three in turn. Each must see it already capped.
+
+    def _align(
+        self, request: Any, wanted: int, local: int = 0, remote: int = 0, **kwargs: Any
+    ) -> int:
+        """A Mamba chunk that crosses a block's boundary must end on one. vLLM rounds one that stays
+        within a block down to nothing, although it runs those where a block exceeds its budget."""
+        capped = self._capped(request, request.num_computed_tokens + local + remote, wanted)
+        aligned = self._stock_align(request, capped, local, remote, **kwargs)
+        return aligned or min(capped, self._stock_align(request, wanted, local, remote, **kwargs))
+
+    def _encode(self, request: Any, computed: int, wanted: int, *args: Any, **kwargs: Any) -> Any:
+        wanted = self._capped(request, computed, wanted)
+        return self._stock_encode(request, computed, wanted, *args, **kwargs)
+
+    def _clip(self, request: Any, computed: int, wanted: int, *args: Any, **kwargs: Any) -> int:
+        if request in self._caps:
+            wanted = self._capped(request, computed, wanted)
+            self._spare_tokens -= wanted * (self._caps[request] == SPARE)
+        return self._stock_clip(request, computed, wanted, *args, **kwargs)
+
+    def _capped(self, request: Any, computed: int, wanted: int) -> int:
+        cap = self._caps.get(request, wanted)
+        cap = self._spare_tokens if cap == SPARE else cap
+        if cap <= 0:
+            return 0
+        if cap >= wanted or request.num_tokens - computed <= 1:  # which vLLM may pad with drafts
+            return wanted
+        return int(min(wanted, max(cap, pieces.least_chunk(self._scheduler, request, computed))))

@@ -7,6 +7,7 @@ are added where all routes meet: as the front end hands a request to the engine.
 import copy
 import inspect
 import json
+import struct
 import time
 from contextvars import ContextVar
 from typing import Any
@@ -16,7 +17,9 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from gpusa.online import from_headers, merged
 
-ARRIVED = "gpusa_arrived"  # for a beam's requests: when the client's own came, on `time.time`
+# For a beam's requests: when the client's own came, on `time.time`. It is packed as bytes, which
+# reach the engine but cannot be written in JSON, so no client can forge it.
+ARRIVED, ARRIVED_FORMAT = "gpusa_arrived", "<d"
 
 _fields: ContextVar[dict[str, Any] | None] = ContextVar("gpusa_fields", default=None)
 
@@ -40,7 +43,7 @@ class SloHeaders:
             body.append(message.get("body", b""))
             if not message.get("more_body"):
                 if (beam := _beam_fields(b"".join(body))) is not None:
-                    fields.update(merged(headers, beam) | {ARRIVED: arrived})
+                    fields.update(merged(headers, beam) | {ARRIVED: struct.pack(ARRIVED_FORMAT, arrived)})
                 body.clear()
             return message
 

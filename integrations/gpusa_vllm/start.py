@@ -4,21 +4,14 @@ import threading
 from concurrent.futures import Future, wait
 from typing import Any
 
+import vllm
 from vllm.logger import init_logger
+from vllm.v1.core.sched.scheduler import Scheduler
+from vllm.v1.request import Request
 
 from gpusa import latency
-from gpusa.online import (
-    Capacity,
-    Lengths,
-    LiveDispatcher,
-    Metrics,
-    Options,
-    for_steps,
-    freeze_heap,
-    warm_up_elsewhere,
-)
-from gpusa_vllm import levers
-from gpusa_vllm.adapter import Adapter
+from gpusa.online import Lengths, Metrics, Options, for_steps, freeze_heap, warm_up_elsewhere
+from gpusa_vllm import names
 from gpusa_vllm.export import Reporter
 
 log = init_logger("vllm.gpusa")  # under vLLM's name, so that its log settings apply
@@ -42,13 +35,15 @@ class Start:
         self.reporter = Reporter(engine, self.metrics, log)
         self._loaded: Future[bool] = Future()  # False if the hook stands aside
 
-        if names := levers.missing_for_order(scheduler):
-            self.metrics.failed("hook", f"this vLLM lacks {', '.join(names)}; using its own order")
+        if reason := _why_not(scheduler):
+            self.metrics.failed("hook", f"{reason}; serving in vLLM's own order")
             self._loaded.set_result(False)
             return
-        if reason := levers.why_admit_only(scheduler):
-            log.warning("gpusa: %s, so only the order and number of admissions are planned", reason)
-        self._admit_only = bool(reason)
+        if not names.OLDEST <= names.release(vllm.__version__) <= names.NEWEST:
+            untested = "gpusa: vLLM %s is untested, but has all that the hook needs; using the hook"
+            log.warning(untested, vllm.__version__)
+        if config.parallel_config.pipeline_parallel_size > 1:
+            log.warning("gpusa: with pipeline parallelism, only admissions are planned")
         thread = threading.Thread(target=self._load, name="gpusa-start", daemon=True)
         thread.start()
         thread.join(PATIENCE_SECONDS)
@@ -60,15 +55,12 @@ class Start:
     def wait(self) -> None:
         wait([self._loaded])
 
-    def adapter(self) -> Adapter | None:
+    def adapter(self) -> Any:
         """None until the step rule is loaded. It takes on the requests that are here by then."""
         if not (self._loaded.done() and self._loaded.result()):
             return None
-        scheduler, options = self._scheduler, self._options
-        limits = scheduler.max_num_active_reqs, scheduler.max_num_scheduled_tokens
-        capacity = Capacity(*limits, self._admit_only)
-        dispatcher = LiveDispatcher(options, capacity, self.metrics)
-        adapter = Adapter(scheduler, dispatcher, options)
+        scheduler = self._scheduler
+        adapter = _adapter_class()(scheduler, self._options, self.metrics)
         for request in scheduler.requests.values():
             if not request.is_finished():
                 adapter.arrive(request)
@@ -82,3 +74,23 @@ class Start:
             self._loaded.set_result(True)
         except Exception as error:
             self._loaded.set_exception(error)
+
+
+def _why_not(scheduler: Any) -> str | None:
+    try:
+        _adapter_class()
+        lacking = names.missing(scheduler, Scheduler, Request)
+    except (AttributeError, ImportError) as error:
+        lacking = [f"a name ({error})"]
+    if lacking:
+        return f"vLLM {vllm.__version__} lacks {', '.join(lacking)}"
+    if scheduler.vllm_config.model_config.is_diffusion:
+        return "a diffusion model does not make its tokens in order"
+    return None
+
+
+def _adapter_class() -> Any:
+    """Imported late, since it imports names that a newer vLLM may have moved."""
+    from gpusa_vllm.adapter import Adapter
+
+    return Adapter

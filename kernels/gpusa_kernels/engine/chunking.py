@@ -1,7 +1,9 @@
 """Fill a step with chunks of the prefill requests, in their order of service."""
 
-from gpusa_kernels.cpu.jit import inlined, internal
-from gpusa_kernels.engine import pacing
+from typing import NamedTuple
+
+from gpusa_kernels.cpu.jit import inlined, internal, signed
+from gpusa_kernels.engine import adapters, pacing
 from gpusa_kernels.engine.bound import Backlog
 from gpusa_kernels.engine.costs import (
     Engine,
@@ -10,6 +12,7 @@ from gpusa_kernels.engine.costs import (
     chunk_ms,
     chunk_within,
     context,
+    encoded,
     memory,
     prefill_overhead_ms,
 )
@@ -42,6 +45,16 @@ CATCH_UP_PREFILL = 5.0  # times the rest of a step, beside requests with end-to-
 LAG_SHARE = 0.005  # of the engine's lag is added to these caps, so that they cannot keep it behind
 
 
+class Room(NamedTuple):
+    """What the step takes and leaves, with the chunks chosen so far."""
+
+    residents: float
+    free_kv_tokens: float
+    decode_ms: float  # of a step in which all of these decode
+    tokens: float  # taken of the budget
+    encoder_tokens: float  # left of the encoder's
+
+
 @internal
 def fill(
     table: Table,
@@ -57,49 +70,56 @@ def fill(
     price = pacing.prefill_price(table, engine, pace)
     longest = pace.oldest_token_ms + max_pause_ms - now - engine.margin_ms - pace.fixed_ms
     cap = min(longest, NEVER if backlog.overdue else _cap_ms(table, engine, pace, full_speed))
-    crowd = max(pace.tightest_step_ms, LEAST_CROWD * engine.decode_fixed)
     # Catching up is for the priority that has waited longest, and for those below it.
     hurried = table.requests[table.lists[BY_WAIT, 0]].priority if full_speed else NEVER
 
-    residents, free, decoding = load.residents, engine.kv_tokens - load.held_tokens, pace.decode_ms
-    tokens, used, in_time, blocked = load.decodes * (1 + engine.drafts), 0.0, NEVER, (NEVER, 0)
+    adapters.count(table, engine)
+    room = Room(
+        load.residents,
+        engine.kv_tokens - load.held_tokens,
+        pace.decode_ms,
+        load.decodes * (1 + engine.drafts),
+        engine.encoder_budget,
+    )
+    used, in_time, blocked, closed_adapter = 0.0, NEVER, (NEVER, 0), signed(-1)
     terms, slack, worth, waits = (NEVER, NEVER, False), NEVER, NEVER, False
     for row in members(table, PREFILLS):
         request = table.requests[row]
         heeded = _heeded(request, request.priority >= hurried or request.status == OVERDUE)
-        growth = added_decode_ms(engine, context(request))
-        if request.evicted:
+        whole = min(request.prefill_left, engine.max_chunk)
+        if request.item_tokens > room.encoder_tokens:
+            whole = min(whole, request.item_after)
+        if request.evicted or not whole:
             continue
-        if residents and not request.resident:
-            # A request that does not fit may be passed by its equals, unless it cannot wait.
-            if (request.rank, request.status) > blocked:
+        if room.residents and not request.resident:
+            # A request that does not fit may be passed by its equals, unless it cannot wait. One
+            # that holds memory may always pass, or that memory would never come free.
+            passes = request.loaded or (request.rank, request.status) <= blocked
+            if not passes or request.adapter == closed_adapter:
                 continue
-            if (
-                residents >= engine.slots
-                or memory(engine, request) + _kept_free(table, engine, pace, request, residents)
-                > free
-                or (decoding + growth > crowd and pace.tightest_priority < heeded)
-            ):
-                blocked = request.rank, request.status - (request.status < DUE)
+            if adapters.must_wait(table, engine, request):
+                if request.status < DUE or request.at_risk:  # one adapter must drain for it
+                    closed_adapter = adapters.least_used(table)
+                continue
+            if not _fits(table, engine, pace, request, room, heeded):
+                if not request.loaded:
+                    blocked = request.rank, request.status - (request.status < DUE)
                 continue
 
         if terms != (heeded, request.priority, request.missed) or not table.sizes[CHUNKED]:
             terms = heeded, request.priority, request.missed
             slack, worth = pacing.allowance_ms(table, engine, pace, request, heeded, price, now)
         most = NEVER if engine.admit_only or request.status == CRITICAL else min(worth, cap)
-        limit = min(slack, most, in_time)
-        chunk = max(chunk_within(engine, request, limit - used), 0.0 if tokens else IDLE_CHUNK)
-        whole, room = min(request.prefill_left, engine.max_chunk), engine.token_budget - tokens
-        if engine.admit_only:
-            chunk = whole * (request.resident or not tokens or chunk >= request.prefill_left)
-        waits = slack < most and chunk < min(whole, room)
-        request.chunk = chunk = min(chunk, whole, room // 1)
+        chunk = chunk_within(engine, request, min(slack, most, in_time) - used)
+        chunk = _possible(table, engine, request, room, chunk, whole, slack)
+        budget = engine.token_budget - room.tokens
+        waits = slack < most and chunk < min(whole, budget)
+        request.chunk = chunk = min(chunk, whole, budget // 1)
         if chunk >= 1:
             append(table, CHUNKED, row)
-            used, tokens = used + chunk_ms(engine, request, chunk), tokens + chunk
+            used, room = used + chunk_ms(engine, request, chunk), _after(engine, request, room)
             if not request.resident:
-                residents, free = residents + 1, free - memory(engine, request)
-            decoding += growth
+                adapters.use(table, signed(row))
             due = request.arrived_ms + request.slo_ttft_ms - engine.margin_ms - now - pace.fixed_ms
             if chunk == request.prefill_left and used <= due and not engine.admit_only:
                 in_time = min(in_time, due)  # later chunks must not make its first token late
@@ -109,6 +129,56 @@ def fill(
     small = used < GATHER * (prefill_overhead_ms(engine) + engine.per_chunk)
     if small and waits and load.decodes and not _committed(table, engine):
         table.sizes[CHUNKED] = 0
+
+
+@inlined
+def _fits(
+    table: Table, engine: Engine, pace: Pace, request: Request, room: Room, heeded: float
+) -> bool:
+    """Whether there is a slot and memory for it, and decoding stays quick enough beside it."""
+    crowd = max(pace.tightest_step_ms, LEAST_CROWD * engine.decode_fixed)
+    slows = room.decode_ms + added_decode_ms(engine, context(request)) > crowd
+    needed = memory(engine, request) + _kept_free(table, engine, pace, request, room.residents)
+    full = room.residents >= engine.slots or needed > room.free_kv_tokens
+    return not (full or (slows and pace.tightest_priority < heeded))
+
+
+@inlined
+def _possible(
+    table: Table,
+    engine: Engine,
+    request: Request,
+    room: Room,
+    chunk: float,
+    whole: float,
+    slack_ms: float,
+) -> float:
+    """The chunk that the engine can take in place of `chunk`. A piece that cannot be cut waits
+    until the decode requests have the slack for it, and may then exceed the other limits."""
+    chunk = max(chunk, 0.0 if room.tokens else IDLE_CHUNK)
+    if engine.admit_only:
+        return whole * (request.resident or not room.tokens or chunk >= request.prefill_left)
+    least = request.least_chunk
+    if request.item_tokens and not request.item_after:
+        least = max(least, 1.0)
+    least = min(least, whole)
+    if chunk >= least:
+        return chunk
+    affordable = not room.tokens or chunk_ms(engine, request, least) <= slack_ms
+    return least * (affordable and not table.sizes[CHUNKED])
+
+
+@inlined
+def _after(engine: Engine, request: Request, room: Room) -> Room:
+    """Once the request has its chunk."""
+    admitted = 1.0 - request.resident
+    return Room(
+        room.residents + admitted,
+        room.free_kv_tokens - admitted * memory(engine, request),
+        room.decode_ms + added_decode_ms(engine, context(request)),
+        room.tokens + request.chunk,
+        max(room.encoder_tokens - encoded(request, request.chunk), 0.0),
+    )
 
 
 @inlined
@@ -129,6 +199,8 @@ def _kept_free(
     conversations. Where those are reused, an uncached request that can wait leaves them more."""
     if request.status <= OVERDUE or (request.at_risk and request.priority < pace.lowest_priority):
         return 0.0  # it may evict others, and no more is freed for it than it needs
+    if request.loaded:
+        return 0.0
     reserved = min(table.totals[0].reused_share, MOST_RESERVED) * engine.kv_tokens
     reserved *= request.status == DEFERRED or (request.status == DUE and request.missed)
     headroom = HEADROOM * table.totals[0].mean_output * residents

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpusa_kernels.cpu.jit import Array, hot, inlined, internal, signed
+from gpusa_kernels.cpu.jit import Array, hot, inlined, internal, mix, signed
 from gpusa_kernels.engine import tenants
 from gpusa_kernels.engine.costs import Engine, chunk_ms, context
 from gpusa_kernels.engine.lengths import Distributions, predict
@@ -108,10 +108,10 @@ def evict(table: Table, engine: Engine, row: int) -> None:
 
 
 @internal
-def advance(table: Table, outputs: Array, now: float) -> None:
+def advance(table: Table, truth: Engine, outputs: Array, now: float) -> None:
     """Run the step that was decided, which ends `now`. `outputs` has each row's true length.
     The requests that reach theirs move to FINISHED."""
-    decodes, kept = table.lists[DECODES], 0
+    decodes, kept, drafting = table.lists[DECODES], 0, table.sizes[DECODES]
     table.sizes[FINISHED] = 0
     for place, row in enumerate(members(table, CHUNKED)):
         request = table.requests[row]
@@ -121,16 +121,27 @@ def advance(table: Table, outputs: Array, now: float) -> None:
         if not request.prefill_left:
             dequeue(table, signed(row))
             append(table, DECODES, row)
-    for row in members(table, DECODES):
+    for place, row in enumerate(members(table, DECODES)):
         request = table.requests[row]
         if not request.paused:
             request.first_token_ms = request.first_token_ms if request.generated else now
-            request.generated, request.last_token_ms = request.generated + 1, now
+            made = request.generated + 1 + (_accepted(truth, request) if place < drafting else 0.0)
+            request.generated, request.last_token_ms = min(made, outputs[row]), now
         if request.generated < outputs[row]:
             decodes[kept], kept = row, kept + 1
         else:
             append(table, FINISHED, row)
     table.sizes[DECODES] = kept
+
+
+@inlined
+def _accepted(truth: Engine, request: Request) -> float:
+    """Each draft is accepted by chance, the same in every run."""
+    trials, accepted = int(np.ceil(truth.drafts)), 0.0
+    for trial in range(trials):
+        draw = mix(mix(request.serial) + int(request.generated) * trials + trial) / 2**32
+        accepted += draw * trials < truth.tokens_per_step - 1
+    return accepted
 
 
 @hot

@@ -148,7 +148,7 @@ def _end_step(table: Table, progress: Progress, traffic: Traffic, truth: Engine)
                 result = traffic.results[progress.assigned[request.serial]]
                 gap = clock.now_ms - request.last_token_ms
                 result.longest_gap_ms = max(result.longest_gap_ms, gap)
-    events.advance(table, progress.outputs, clock.now_ms)
+    events.advance(table, truth, progress.outputs, clock.now_ms)
     for row in members(table, FINISHED):
         _end_request(table, progress, traffic, signed(row), True)
     if len(traffic.prompts.blocks):

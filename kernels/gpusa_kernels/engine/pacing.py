@@ -178,7 +178,9 @@ def _tpot_slack_ms(engine: Engine, request: Request, now: float) -> float:
 
 @inlined
 def _margin_ms(engine: Engine, request: Request) -> float:
-    return engine.margin_ms * min(request.generated / MARGIN_TOKENS, 1.0)
+    """With drafts, it also allows for a last step that makes only one token."""
+    short = (engine.tokens_per_step - 1) * request.slo_tpot_ms
+    return (engine.margin_ms + short) * min(request.generated / MARGIN_TOKENS, 1.0)
 
 
 @inlined

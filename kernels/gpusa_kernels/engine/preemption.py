@@ -1,9 +1,10 @@
 """Whom to evict: when the KV cache is over, and to make room for a request that cannot wait."""
 
 from gpusa_kernels.cpu.jit import inlined, internal, signed
-from gpusa_kernels.engine import events
+from gpusa_kernels.engine import adapters, events
 from gpusa_kernels.engine.costs import Engine, Running, context, memory, running
 from gpusa_kernels.engine.table import (
+    ADAPTERS,
     CRITICAL,
     DECODES,
     EVICTED,
@@ -38,6 +39,7 @@ def make_room(table: Table, engine: Engine, load: Running) -> Running:
     """For the first requests in the order of service. A critical one may evict those that arrived
     after it, and one whose SLO is at risk may evict lower priorities."""
     slots, tokens, budget = engine.slots, engine.kv_tokens, engine.token_budget - load.decodes
+    adapters.count(table, engine)
     for row in members(table, PREFILLS):
         request = table.requests[row]
         if request.evicted or budget < 1:
@@ -46,7 +48,9 @@ def make_room(table: Table, engine: Engine, load: Running) -> Running:
         if request.resident:
             continue
         slots, tokens = slots - 1, tokens - memory(engine, request)
-        if load.residents <= slots and load.held_tokens <= tokens:
+        no_place = adapters.must_wait(table, engine, request)
+        if load.residents <= slots and load.held_tokens <= tokens and not no_place:
+            adapters.use(table, signed(row))
             continue
         priority, arrived = request.priority, -NEVER
         if request.status == CRITICAL:
@@ -56,8 +60,41 @@ def make_room(table: Table, engine: Engine, load: Running) -> Running:
         kept, kept_tokens = _kept(table, engine, priority, arrived)
         if kept > slots or kept_tokens > tokens:  # evicting all that it may would not be enough
             break
+        if no_place:
+            adapter = _adapter_to_free(table, priority, arrived)
+            if not adapter:
+                break
+            load = _evict_adapter(table, engine, load, adapter)
         while load.residents > slots or load.held_tokens > tokens:
             load = evict(table, engine, _victim(table, priority, arrived))
+        adapters.use(table, signed(row))
+    return load
+
+
+@internal
+def _adapter_to_free(table: Table, priority: float, arrived_ms: float) -> int:
+    """The least used of the adapters whose residents may all be evicted, or 0."""
+    chosen, tokens = signed(0), NEVER
+    for first in members(table, ADAPTERS):
+        user = table.requests[first]
+        possible = user.resident and user.adapter_tokens < tokens
+        for kind in (DECODES, PREFILLS):
+            for row in members(table, kind):
+                request = table.requests[row]
+                if request.resident and request.adapter == user.adapter:
+                    possible &= _beyond(request, priority, arrived_ms) and not _overdue(request)
+        if possible:
+            chosen, tokens = user.adapter, user.adapter_tokens
+    return chosen
+
+
+@internal
+def _evict_adapter(table: Table, engine: Engine, load: Running, adapter: int) -> Running:
+    for kind in (PREFILLS, DECODES):
+        for row in members(table, kind)[::-1]:  # an eviction shortens the list from there on
+            if table.requests[row].resident and table.requests[row].adapter == adapter:
+                load = evict(table, engine, signed(row))
+    adapters.count(table, engine)
     return load
 
 

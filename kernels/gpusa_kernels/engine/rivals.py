@@ -87,19 +87,21 @@ def decide(
         slack_ms = _least_slack_ms(table, engine, lengths, now, decoding)
 
     residents, free, tokens = load.residents, engine.kv_tokens - load.held_tokens, 0.0
+    budget = (engine.token_budget - load.decodes * (1 + engine.drafts)) // 1
     for row in members(table, PREFILLS):
         request = table.requests[row]
         if not request.resident:
             if residents >= engine.slots:
                 continue
             decoding += added_decode_ms(engine, context(request))
-            capped = rival.kind == SCORPIO and decoding > min(tightest, request.slo_tpot_ms)
+            step = min(tightest, request.slo_tpot_ms) * engine.tokens_per_step
+            capped = rival.kind == SCORPIO and decoding > step
             if residents and (memory(engine, request) > free or (capped and not overdue)):
                 if load.decodes or tokens:
                     break
                 continue  # to a request that has begun, since nothing else would free memory
         fits = max(chunk_within(engine, request, slack_ms), rival.least_chunk - tokens)
-        request.chunk = min(request.prefill_left, engine.token_budget - load.decodes - tokens, fits)
+        request.chunk = min(request.prefill_left, budget - tokens, fits)
         if request.chunk < 1:
             break
         append(table, CHUNKED, row)
@@ -148,7 +150,7 @@ def _key(engine: Engine, rival: Rival, request: Request, usual_ms: float) -> flo
         return request.arrived_ms
     if rival.kind == SJF:  # the shortest predicted run, alone on the engine
         token_ms = decode_ms(engine, 1.0, request.input_len + request.mean_output / 2)
-        return prefill_ms(engine, request) + request.mean_output * token_ms
+        return prefill_ms(engine, request) + request.mean_output * token_ms / engine.tokens_per_step
     if rival.kind == EDF:
         return deadline
     if rival.kind == QOSERVE:
@@ -160,7 +162,7 @@ def _key(engine: Engine, rival: Rival, request: Request, usual_ms: float) -> flo
 
 @inlined
 def _latest_start_ms(engine: Engine, request: Request, usual_ms: float) -> float:
-    e2e = request.slo_e2e_ms - request.mean_output * usual_ms
+    e2e = request.slo_e2e_ms - request.mean_output * usual_ms / engine.tokens_per_step
     prefill = engine.prefill_fixed + prefill_ms(engine, request)
     return request.arrived_ms + min(request.slo_ttft_ms, e2e, NO_DEADLINE_MS) - prefill
 
@@ -181,7 +183,7 @@ def _least_slack_ms(
     table: Table, engine: Engine, lengths: Distributions, now: float, decoding: float
 ) -> float:
     """The prefill that a step may take before a request that can still be on time falls behind."""
-    least, quick = NEVER, min(decoding, 1.5 * engine.decode_fixed)
+    least, quick = NEVER, min(decoding, 1.5 * engine.decode_fixed) / engine.tokens_per_step
     for row in members(table, DECODES):
         request = table.requests[row]
         made, first = request.generated, request.first_token_ms

@@ -12,6 +12,16 @@ from gpusa_kernels.cpu.jit import Array, expanded, hot, inlined, internal
 
 NEVER = 1e15  # stands for infinity, which compiled code assumes that it never meets
 
+# What a prefill request needs of an engine beyond what plain text on a dense model does.
+NEEDS = [
+    ("extra_memory", "f8"),  # KV tokens beyond its length: more for a state, fewer with a window
+    ("loaded", "?"),  # it holds KV cache while it waits, as after a load from another engine
+    ("least_chunk", "f8"),  # the engine cannot cut its next chunk any smaller
+    ("encoder_tokens", "f8"),  # of the images and other items that are yet to be encoded
+    ("item_tokens", "f8"),  # of the first of those, which is encoded whole when a chunk reaches it
+    ("item_after", "f8"),  # the tokens left to prefill before that
+]
+
 Request = Any  # one record of REQUEST
 REQUEST = np.dtype(
     [
@@ -24,6 +34,7 @@ REQUEST = np.dtype(
         ("priority", "f8"),  # a lower number is a higher priority, as in vLLM
         ("tenant", "i8"),  # a row of `Table.tenants`
         ("serial", "i8"),  # how many requests entered before it
+        ("adapter", "i8"),  # the id of its LoRA adapter, or 0
         # Its output length.
         ("length_row", "i8"),  # a row of the table of quantiles
         ("hint", "f8"),  # 0 if there is none
@@ -40,6 +51,7 @@ REQUEST = np.dtype(
         ("last_token_ms", "f8"),  # until it has a token, when its wait for one began
         ("started", "?"),  # it has been resident
         ("resident", "?"),
+        *NEEDS,
         # The decision for this step.
         ("evicted", "?"),
         ("paused", "?"),
@@ -48,6 +60,7 @@ REQUEST = np.dtype(
         ("missed", "?"),  # it is not expected to meet its SLOs
         ("owed", "?"),  # its tenant's share has come to its size
         ("at_risk", "?"),  # it needs more than half of the time that its SLOs allow
+        ("adapter_tokens", "f8"),  # see `adapters`
         ("bound_slack_ms", "f8"),  # how much longer it could wait within the bound on waiting
         ("rank", "f8"),  # prefill requests are served in the order of these three
         ("status", "i8"),
@@ -111,9 +124,10 @@ TOTALS = np.dtype(
     EVICTED,
     SHED,
     FINISHED,
+    ADAPTERS,
     FREE,
     SCRATCH,
-) = LISTS = range(9)
+) = LISTS = range(10)
 
 
 class Table(NamedTuple):
@@ -130,9 +144,7 @@ def empty(rows: int = 0) -> Table:
 
 
 def with_room(old: Table) -> Table:
-    """The table itself if it has a free row, or else a larger copy."""
-    if old.sizes[FREE]:
-        return old
+    """A larger copy of a table that has no free row."""
     rows = len(old.requests)
     new = empty(size := 2 * rows + 64)
     new.requests[:rows], new.lists[:, :rows], new.sizes[:], new.tenants[:rows], new.totals[:] = old

@@ -1,5 +1,7 @@
 """The step rule, one decision at a time."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -43,12 +45,12 @@ def test_a_chunk_is_the_largest_that_keeps_a_decode_request_on_time(tpot_ms):
 
 
 def test_drafts_cost_time_and_budget_and_their_tokens_lengthen_a_step():
-    dispatcher = make(drafts=3, tokens_per_step=2.5)
+    dispatcher = make(replace(MODEL, drafts=3, accepted=1.5))
     run(dispatcher, arrive(dispatcher, 100, tpot_ms=12))
     long = arrive(dispatcher, 9000)
     chunk = dispatcher.decide(0).chunks[long]
     fits, over = (Step(1, n, 1, 101, n * n / 2, 3).ms(MODEL) for n in (chunk, chunk + 1))
-    assert fits <= 2.5 * 12 < over
+    assert fits <= 2.5 * 12 - 1.5 * 12 / 20 < over  # less a twentieth of its margin
     dispatcher.set_capacity(token_budget=100)
     assert dispatcher.decide(0).chunks[long] == 96
 
