@@ -57,7 +57,7 @@ def soak(folder, count):
     while rig.scheduler.has_requests():
         step()
     step()
-    outcomes = "met", "missed", "aborted", "shed"
+    outcomes = "no_slo", "met", "missed", "aborted", "shed"
     counted = {name: int(rig.counted("requests_total", outcome=name)) for name in outcomes}
     print(
         f"{(fates == 1).sum():,} of {count:,} ended once: {dict(ends)}; the hook counted {counted}"

@@ -80,7 +80,6 @@ class Server:
         self.url = f"http://127.0.0.1:{self.port}"
         self._command = [str(word).replace("{port}", str(self.port)) for word in command]
         self._environment = os.environ | environment
-        self._environment.pop("GPUSA_METRICS_DIR", None)  # set if this process has loaded vLLM
         self.start()
 
     def start(self):

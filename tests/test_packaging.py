@@ -1,12 +1,14 @@
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
-from gpusa_vllm.versions import require_supported
+from gpusa_vllm.names import release
 
 ROOT = Path(__file__).parents[1]
 
@@ -40,8 +42,18 @@ def test_the_wheel_holds_every_module_and_plans_outside_the_checkout(tmp_path):
     assert list(site.rglob("*.nbi"))  # so it was this copy that compiled and ran
 
 
-@pytest.mark.parametrize("version", ["0.31.9", "0.36.0rc1", "1.0", "dev"])
-def test_an_unsupported_vllm_is_refused(version):
-    require_supported("0.32.0+cpu"), require_supported("0.35.1")
-    with pytest.raises(RuntimeError, match=f"supports vLLM 0.32 to 0.35, and this is {version}"):
-        require_supported(version)
+def test_only_an_older_vllm_is_refused():
+    assert [release(v) for v in ("0.32.0+cpu", "0.37.0rc1", "1.0", "dev")] == [
+        (0, 32),
+        (0, 37),
+        (1, 0),
+        (),
+    ]
+    with pytest.raises(RuntimeError, match=r"needs vLLM 0.32 or later, and this is 0.31.9"):
+        release("0.31.9")
+
+
+def test_no_requirement_has_an_upper_pin_that_could_change_vllms_own():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    required = project["dependencies"] + project["optional-dependencies"]["vllm"]
+    assert [line for line in required if re.search("<|==|~=", line.partition(";")[0])] == []

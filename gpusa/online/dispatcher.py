@@ -8,7 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from gpusa_kernels.engine import costs, events, rule, table
 from gpusa_kernels.engine.costs import Engine
-from gpusa_kernels.engine.table import BY_WAIT, CHUNKED, DECODES, EVICTED, FREE, NEVER, PREFILLS, SHED
+from gpusa_kernels.engine.table import (
+    BY_WAIT,
+    CHUNKED,
+    DECODES,
+    EVICTED,
+    FREE,
+    NEVER,
+    PREFILLS,
+    SHED,
+)
 
 from gpusa.checks import Array
 from gpusa.online.lengths import Lengths

@@ -57,6 +57,9 @@ class Options(_Strict):
     length_model: Literal["empirical", "gaussian"] = "empirical"
     length_predictor: str | None = None  # "module:function"
     learn_latency: bool = True
+    # Where the hook serves its own metrics, for an engine that has no front end on its machine.
+    metrics_host: str = "127.0.0.1"
+    metrics_port: int | None = Field(default=None, ge=1, le=65535)
     # These set the annealer, which plans for the batched engine.
     budget_ms: float | None = Field(default=None, ge=0, le=1000)
     steps: int | None = Field(default=None, ge=0, le=10**9)

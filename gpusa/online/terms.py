@@ -57,7 +57,9 @@ def read_terms(fields: Mapping[str, Any], options: Options) -> Terms:
     unusable += [field for field, value in own.items() if value is None]
 
     task = options.classes.get(name, options.default)
-    values = (getattr(task, field) if own.get(field) is None else own[field] for field in SLO_FIELDS)
+    values = (
+        getattr(task, field) if own.get(field) is None else own[field] for field in SLO_FIELDS
+    )
     slo = Slo(*(math.inf if ms is None else ms for ms in values))
     hint = own.get("output_len_hint")
     hint = None if hint is None else min(max(hint, 1), MAX_TOKENS)

@@ -71,7 +71,9 @@ class Setup:
     def models(self) -> tuple[LatencyModel, LatencyModel]:
         """(What the scheduler is told, how the engine really behaves). Both have the engine's
         speculation, which a scheduler learns within a few steps."""
-        told, true = map(latency.resolve, (self.options.model, self.true_model or self.options.model))
+        told, true = map(
+            latency.resolve, (self.options.model, self.true_model or self.options.model)
+        )
         drafts, accepted = self.speculation or (true.drafts, true.accepted)
         if self.engine == "continuous" and 1 + drafts > self.token_budget / self.slots:
             raise ValueError(

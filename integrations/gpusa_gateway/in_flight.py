@@ -123,7 +123,7 @@ class InFlight:
             for part in (seq, *visit.others):
                 if seq.generated:
                     part.generated, part.first_token_ms = seq.generated, seq.first_token_ms
-                    part.prefilled = part.input_len + part.generated
+                    part.prefilled = part.input_len + int(part.generated)
                 seqs += [part] * (part.row >= 0)
         dispatcher.update(seqs, now)
 

@@ -23,7 +23,6 @@ class Adapter:
         capacity = Capacity(
             self.levers.slots,
             scheduler.max_num_scheduled_tokens,
-            admit_only=scheduler.vllm_config.parallel_config.pipeline_parallel_size > 1,
             adapter_slots=scheduler.lora_config.max_loras if scheduler.lora_config else math.inf,
         )
         self.dispatcher = LiveDispatcher(options, capacity, metrics)
@@ -34,6 +33,9 @@ class Adapter:
         self._unbooked: tuple[Any, float, bool] | None = None
         self._decided: dict[SeqState, int] = {}  # the chunks of the last decision
         self._stalled = False  # vLLM could take none of them
+        self._idle_steps = (
+            0  # in a row, in which the engine had requests to prefill and ran nothing
+        )
 
     def added(self, request: Any) -> None:
         """A streaming session's next turn is merged into the request that is there."""
@@ -59,7 +61,9 @@ class Adapter:
         dispatcher, roster, now = self.dispatcher, self.roster, now_ms()
         roster.unblock(now)
         free, self._decided = roster.cache.free_tokens(), {}
-        if not (dispatcher.prefills or free < 0 or self._by_priority):  # a priority may pause others
+        if not (
+            dispatcher.prefills or free < 0 or self._by_priority
+        ):  # a priority may pause others
             return self.levers.set([], {})
         start = self._steps.free_at(now)
         roster.take_stock(start)
@@ -88,6 +92,8 @@ class Adapter:
         if not put_off:
             waiting = [seq for seq in self._decided if seq.row >= 0 and seq not in chunks]
             self._stalled = len(waiting) == len(self._decided) > 0
+        idle = self.dispatcher.prefills and not self._steps.under_way
+        self._idle_steps = self._idle_steps + 1 if idle else 0
         roster.take_stock(self._steps.free_at(now))
         roster.refresh(now)
         self.dispatcher.refit()
@@ -131,40 +137,48 @@ class Adapter:
         return cap or math.inf
 
     def _apply(self, decision: Decision, free_tokens: float) -> None:
-        scheduler, dispatcher, roster = self._scheduler, self.dispatcher, self.roster
+        scheduler, roster = self._scheduler, self.roster
         if decision.shed:
             ids = [seq.request.request_id for seq in decision.shed]
             self._refused += scheduler.finish_requests(ids, RequestStatus.FINISHED_ERROR)
-        self._decided, admit_only = decision.chunks, dispatcher.capacity.admit_only
-        paused = [] if admit_only else decision.paused + self._evict(decision.evicted)
+        self._decided, paused = decision.chunks, decision.paused + self._evict(decision.evicted)
         begun = [seq for seq in roster.prefilling if not _resumed(seq)]
         offered = [seq for seq in decision.chunks if not seq.resident]
         spare_tokens: float = 0
-        if self._stalled and decision.chunks:
-            # Something that the rule does not know of is in the way. Others may use the step, and
-            # without limit if nobody decodes, so that the engine gets on as vLLM alone would.
-            ahead = dispatcher.order(len(decision.chunks) + len(begun) + STAND_INS)
-            holding = (roster.seqs.get(request) for request in scheduler.kv_holding_waiting)
-            others = [seq for seq in (*holding, *ahead) if seq and seq.row >= 0 and not seq.resident]
-            offered = list(dict.fromkeys(offered + others))
-            decoding = len(dispatcher) > dispatcher.prefills
-            spare_tokens = sum(decision.chunks.values()) if decoding else math.inf
-        caps: dict[SeqState, float] = dict.fromkeys(begun + offered, SPARE) | decision.chunks
+        if self._stalled or self._idle_steps:
+            offered = self._with_stand_ins(offered, len(begun))
+            spare_tokens = math.inf if self._idle_steps else sum(decision.chunks.values())
+        caps: dict[SeqState, float] = {**dict.fromkeys(begun + offered, SPARE), **decision.chunks}
         loads = [seq for seq in self._loads(free_tokens) if seq not in caps]
-        caps = ({} if admit_only else caps) | dict.fromkeys(paused + loads, 0)
+        caps.update(dict.fromkeys(paused + loads, 0))
         for seq in begun:  # decode requests come first if the budget runs out, as in vLLM
             scheduler.running.remove(seq.request)
             scheduler.running.append(seq.request)
         by_request = {seq.request: cap for seq, cap in caps.items()}
         self.levers.set([seq.request for seq in offered + loads], by_request, spare_tokens)
 
+    def _with_stand_ins(self, chosen: list[SeqState], begun: int) -> list[SeqState]:
+        """Something that the rule does not know of is in the way, so others may use the step. vLLM
+        stops at the first request that does not fit, so an idle engine has each lead in turn."""
+        dispatcher, seqs = self.dispatcher, self.roster.seqs
+        leader = (
+            [dispatcher.in_turn(self._idle_steps)]
+            if self._idle_steps > 1 and dispatcher.prefills
+            else []
+        )
+        holding = [seqs[r] for r in self._scheduler.kv_holding_waiting if r in seqs]
+        offered = *leader, *chosen, *holding, *dispatcher.order(len(chosen) + begun + STAND_INS)
+        return [seq for seq in dict.fromkeys(offered) if seq.row >= 0 and not seq.resident]
+
     def _evict(self, seqs: list[SeqState]) -> list[SeqState]:
-        """Returns those that must pause instead, since a step under way still writes their blocks."""
+        """Returns those that pause instead, since a step under way still writes their blocks."""
         scheduler, kept = self._scheduler, []
         for seq in seqs:
             if scheduler._request_blocks_can_be_freed(seq.request):
                 scheduler.running.remove(seq.request)
-                scheduler._preempt_request(seq.request, time.monotonic(), scheduler.requires_kv_delivery)
+                scheduler._preempt_request(
+                    seq.request, time.monotonic(), scheduler.requires_kv_delivery
+                )
             else:
                 kept.append(seq)
         return kept

@@ -46,7 +46,9 @@ class Cache:
         remote, loads = scheduler.connector.get_num_new_matched_tokens(request, whole)
         if remote is None:
             return None
-        return found._replace(cached=whole + remote, loads=loads) if whole + remote > local else found
+        return (
+            found._replace(cached=whole + remote, loads=loads) if whole + remote > local else found
+        )
 
     def free_tokens(self) -> float:
         """What is left once each running request has blocks for its whole prompt and next step."""

@@ -43,7 +43,9 @@ class SloHeaders:
             body.append(message.get("body", b""))
             if not message.get("more_body"):
                 if (beam := _beam_fields(b"".join(body))) is not None:
-                    fields.update(merged(headers, beam) | {ARRIVED: struct.pack(ARRIVED_FORMAT, arrived)})
+                    fields.update(
+                        merged(headers, beam) | {ARRIVED: struct.pack(ARRIVED_FORMAT, arrived)}
+                    )
                 body.clear()
             return message
 

@@ -23,7 +23,7 @@ def least_chunk(scheduler: Any, request: Any, computed: int) -> int:
 def encoder_work(scheduler: Any, request: Any, computed: int) -> tuple[int, int, int]:
     """(The encoder's tokens for all the items still to be encoded, those for the first of them,
     the tokens of the prompt between `computed` and that item)."""
-    items = {}
+    items: dict[str, tuple[int, int]] = {}
     for number, feature in enumerate(request.mm_features):
         place = feature.mm_position
         if scheduler.is_encoder_decoder:

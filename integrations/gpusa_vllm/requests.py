@@ -24,9 +24,7 @@ REFUSAL = "The server cannot meet this request's SLO, and has not run it. Try ag
 OVERRUN = 64  # tokens that may be made between a stop string and the abort that it brings
 
 
-def make_seq(
-    request: Any, options: Options, by_priority: bool, now: float
-) -> tuple[SeqState, str]:
+def make_seq(request: Any, options: Options, by_priority: bool, now: float) -> tuple[SeqState, str]:
     """(Its state, what is wrong with its fields if anything is)."""
     sampling, pooling = request.sampling_params, request.pooling_params
     fields = (sampling.extra_args if sampling else pooling.extra_kwargs) or {}

@@ -30,9 +30,10 @@ class Start:
         )
         for_steps(latency.resolve(options.model))
         Lengths(options)
-        engine = str(config.parallel_config.data_parallel_index)
-        self.metrics = Metrics(engine, log)
-        self.reporter = Reporter(engine, self.metrics, log)
+        engine, port = config.parallel_config.data_parallel_index, options.metrics_port
+        self.metrics = Metrics(str(engine), log)
+        address = (options.metrics_host, port + engine) if port else None
+        self.reporter = Reporter(self.metrics, log, address)
         self._loaded: Future[bool] = Future()  # False if the hook stands aside
 
         if reason := _why_not(scheduler):
@@ -42,8 +43,6 @@ class Start:
         if not names.OLDEST <= names.release(vllm.__version__) <= names.NEWEST:
             untested = "gpusa: vLLM %s is untested, but has all that the hook needs; using the hook"
             log.warning(untested, vllm.__version__)
-        if config.parallel_config.pipeline_parallel_size > 1:
-            log.warning("gpusa: with pipeline parallelism, only admissions are planned")
         thread = threading.Thread(target=self._load, name="gpusa-start", daemon=True)
         thread.start()
         thread.join(PATIENCE_SECONDS)

@@ -18,8 +18,14 @@ class Steps:
         self._timing, self._ended_ms, self._first_tokens = timing, 0.0, 0
         self._launches: deque[Launch] = deque(maxlen=64)
 
-    def launched(self, output: Any, at_ms: float, seqs: list[SeqState], chunked: set[SeqState]) -> None:
-        """`seqs` are the requests in the step. Those in `chunked` prefill, and the others decode."""
+    @property
+    def under_way(self) -> bool:
+        return bool(self._launches)
+
+    def launched(
+        self, output: Any, at_ms: float, seqs: list[SeqState], chunked: set[SeqState]
+    ) -> None:
+        """`seqs` are the requests in the step. Those in `chunked` prefill; the rest decode."""
         counts, drafts = output.num_scheduled_tokens, output.scheduled_spec_decode_tokens
         tokens, attended, encoded, first_tokens = 0, 0.0, 0, []
         for seq in chunked:

@@ -3,21 +3,35 @@
 The front end, the scheduler and the block manager are vLLM's own. The idea is LLM-Emu's.
 """
 
+import math
+import random
 import time
 from concurrent.futures import Future
-from typing import Any, NamedTuple
+from typing import Any
 
 from vllm.v1.executor.uniproc_executor import UniProcExecutor
-from vllm.v1.outputs import ModelRunnerOutput
+from vllm.v1.outputs import DraftTokenIds, ModelRunnerOutput
 
-SETTINGS = {"model": str, "async_scheduling": bool}
+SETTINGS = {"model": (str,), "async_scheduling": (bool,), "accepted": (int, float)}
 OUTPUT_LEN = "timed_output_len"  # in `vllm_xargs`: the token that is to be the end of sequence
 
 
-class _Request(NamedTuple):
-    prompt_len: int
-    output_len: float  # or infinity
-    end_token: int
+class _Request:
+    def __init__(self, new: Any) -> None:
+        sampling, self._prompt_len = new.sampling_params, len(new.prompt_token_ids)
+        wanted, self._end_token = (sampling.extra_args or {}).get(OUTPUT_LEN), sampling.eos_token_id
+        self._output_len = (
+            wanted if isinstance(wanted, int) and self._end_token is not None else math.inf
+        )
+        self.restart(len(new.prefill_token_ids or new.prompt_token_ids) - self._prompt_len)
+
+    def restart(self, made: int) -> None:
+        """After an eviction, the output so far is prefilled too."""
+        self._made, self.prefill_len = made, self._prompt_len + made
+
+    def next(self, token: int) -> int:
+        self._made += 1
+        return self._end_token if self._made >= self._output_len else token
 
 
 class _Later(Future[Any]):
@@ -37,16 +51,28 @@ class TimedExecutor(UniProcExecutor):
     def _init_executor(self) -> None:
         given = self.vllm_config.additional_config.get("gpusa_timed", {})
         if not isinstance(given, dict) or any(
-            type(value) is not SETTINGS.get(name) for name, value in given.items()
+            type(value) not in SETTINGS.get(name, ()) for name, value in given.items()
         ):
             raise ValueError(
-                'gpusa_timed takes "model" (a string) and "async_scheduling" (a boolean)'
+                'gpusa_timed takes "model" (a string), "async_scheduling" (a boolean) '
+                'and "accepted" (a number)'
             )
         super()._init_executor()
         # Only now: vLLM's CPU worker fails to start in a process that has loaded Numba.
         from gpusa import latency, online
 
         model = online.for_steps(latency.resolve(given.get("model", latency.DEFAULT_PRESET)))
+        self._drafts, accepted = (
+            self.vllm_config.num_speculative_tokens,
+            given.get("accepted", model.accepted),
+        )
+        if not 0 <= accepted <= self._drafts:
+            raise ValueError(
+                f"gpusa_timed: {accepted:g} drafts cannot be accepted of the {self._drafts} "
+                "that --speculative-config asks for"
+            )
+        self._acceptance, self._random = accepted / max(self._drafts, 1), random.Random(0)
+        self._drafting: list[str] = []
         self._step_ms = lambda shape: online.Step(*shape).ms(model)
         # The CPU platform turns it off, whatever the flag says.
         self.vllm_config.scheduler_config.async_scheduling = given.get("async_scheduling", True)
@@ -65,40 +91,41 @@ class TimedExecutor(UniProcExecutor):
     def sample_tokens(self, grammar_output: Any, non_block: bool = False) -> Any:
         return self._sampled if non_block else self._sampled.result()
 
+    def take_draft_token_ids(self) -> DraftTokenIds:
+        return DraftTokenIds(self._drafting, [[self._token] * self._drafts for _ in self._drafting])
+
     def _run(self, output: Any) -> tuple[tuple[float, ...], ModelRunnerOutput]:
         for name in output.finished_req_ids:
             self._requests.pop(name, None)
         cached = output.scheduled_cached_reqs
-        places = zip(cached.num_computed_tokens, cached.num_output_tokens, strict=True)
-        progress = dict(zip(cached.req_ids, places, strict=True))  # (computed, made)
+        computed = dict(zip(cached.req_ids, cached.num_computed_tokens, strict=True))
+        for name, made in zip(cached.req_ids, cached.num_output_tokens, strict=True):
+            if name in cached.resumed_req_ids:
+                self._requests[name].restart(made)
         for new in output.scheduled_new_reqs:
-            request = self._requests[new.req_id] = _describe(new)
-            made = len(new.prefill_token_ids) - request.prompt_len if new.prefill_token_ids else 0
-            progress[new.req_id] = new.num_computed_tokens, made
+            self._requests[new.req_id], computed[new.req_id] = (
+                _Request(new),
+                new.num_computed_tokens,
+            )
 
-        chunks = tokens = context = 0
+        chunks = tokens = context = drafted = 0
         attended, sampled = 0.0, []
         for name, count in output.num_scheduled_tokens.items():
-            (computed, made), request = progress[name], self._requests[name]
-            ends = computed + count >= request.prompt_len + made
-            if made and count == 1 and ends:
-                context += computed + 1
+            request, done = self._requests[name], computed[name]
+            drafts = len(output.scheduled_spec_decode_tokens.get(name, ()))
+            count, drafted = count - drafts, drafted + drafts
+            if done >= request.prefill_len:
+                context += done + 1
             else:
                 chunks, tokens = chunks + 1, tokens + count
-                attended += count * (computed + count / 2)
-            last = made + 1 >= request.output_len
-            sampled.append([request.end_token if last else self._token] if ends else [])
+                attended += count * (done + count / 2)
+            accepted = sum(self._random.random() < self._acceptance for _ in range(drafts))
+            ends = done + count >= request.prefill_len
+            sampled.append([request.next(self._token) for _ in range(ends * (1 + accepted))])
         names = list(output.num_scheduled_tokens)
+        self._drafting = [name for name, made in zip(names, sampled, strict=True) if made]
         reply: dict[str, Any] = {"req_ids": names, "sampled_token_ids": sampled}
         if "req_id_to_index" in ModelRunnerOutput.__dataclass_fields__:
             reply["req_id_to_index"] = {name: k for k, name in enumerate(names)}
-        shape = chunks, tokens, len(names) - chunks, context, attended
+        shape = chunks, tokens, len(names) - chunks, context, attended, drafted
         return shape, ModelRunnerOutput(**reply)
-
-
-def _describe(new: Any) -> _Request:
-    sampling, prompt_len = new.sampling_params, len(new.prompt_token_ids)
-    wanted = (sampling.extra_args or {}).get(OUTPUT_LEN)
-    if not isinstance(wanted, int) or sampling.eos_token_id is None:
-        return _Request(prompt_len, float("inf"), 0)
-    return _Request(prompt_len, wanted, sampling.eos_token_id)

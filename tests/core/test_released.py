@@ -1,6 +1,7 @@
 """A file of each released format version. These files are never edited."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 from gpusa import LatencyModel, Settings
@@ -13,6 +14,8 @@ def test_latency_models(model):
     assert LatencyModel.load(FILES / "latency-model-1.json") == model
     wanted = LatencyModel((0.05, 0, 0, 12), (6e-5, 0.04, 0, 12), 1e-6, 3.5, 1)
     assert LatencyModel.load(FILES / "latency-model-2.json") == wanted
+    wanted = replace(wanted, lag_ms=0, lag_steps=0, encoder=0.02, drafts=3, accepted=1.8)
+    assert LatencyModel.load(FILES / "latency-model-3.json") == wanted
 
 
 def test_settings():

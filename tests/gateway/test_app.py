@@ -42,7 +42,7 @@ def test_whole_responses_and_backend_errors_pass_through(start, post):
     ]
     reply = post(gateway.port, model="absent").getresponse()
     assert reply.status == 404 and b"no such model" in reply.read()
-    assert gateway.metric("gpusa_requests_total", 'outcome="met"') == 1
+    assert gateway.metric("gpusa_requests_total", 'outcome="no_slo"') == 1
 
 
 def test_releases_in_planned_order_within_the_limit(start, stubs, post):
@@ -67,7 +67,7 @@ def test_slo_fields_and_headers(start, post):
     ).getresponse().read()
     post(gateway.port, vllm_xargs={"slo_e2e_ms": [1], "slo_class": "c"}).getresponse().read()
     assert gateway.metric("gpusa_requests_total", r'slo_class="a\"b"', 'outcome="missed"') == 1
-    assert gateway.metric("gpusa_requests_total", 'slo_class="c"', 'outcome="met"') == 1
+    assert gateway.metric("gpusa_requests_total", 'slo_class="c"', 'outcome="no_slo"') == 1
     assert gateway.metric("gpusa_malformed_slos_total") == 1
 
 
@@ -120,7 +120,7 @@ def test_a_client_that_hangs_up_on_the_last_event_was_served(start, stubs, post)
     assert response.read(len(WHOLE)) == WHOLE
     response.close(), connection.close()
     wait_for(lambda: gateway.metric("gpusa_requests_total"))
-    assert gateway.metric("gpusa_requests_total", 'outcome="met"') == 1
+    assert gateway.metric("gpusa_requests_total", 'outcome="no_slo"') == 1
 
 
 def test_an_idle_connection_outlasts_uvicorns_five_seconds(stubs, post, tmp_path):
@@ -212,4 +212,4 @@ def test_a_slow_client_gets_every_event_in_order(start, stubs, post, monkeypatch
     wanted = b"".join(Stub.event(k, k == 149) for k in range(150)) + b"data: [DONE]\n\n"
     for _ in range(2):  # the second on the same connection to the backend
         assert post(gateway.port, max_tokens=150).getresponse().read() == wanted
-    assert gateway.metric("gpusa_requests_total", 'outcome="met"') == 2
+    assert gateway.metric("gpusa_requests_total", 'outcome="no_slo"') == 2

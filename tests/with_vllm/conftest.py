@@ -44,5 +44,5 @@ def make(request, tiny, monkeypatch):
         if not getattr(rig, "broken", False):
             assert rig.counted("fallbacks_total", cause="hook") == 0
             assert rig.counted("fallbacks_total") == getattr(rig, "fallbacks", 0)
-            assert not (rig.scheduler.gpusa.seqs or len(rig.dispatcher))
+            assert not (rig.scheduler.gpusa.roster.seqs or len(rig.dispatcher))
         rig.scheduler.shutdown()

@@ -63,7 +63,7 @@ def test_answers_are_the_engines_own(fleet):
 
 def test_responses_messages_and_tokenize(fleet):
     *_, gateway, client = fleet
-    before = gateway.metric("gpusa_requests_total", 'outcome="met"')
+    before = gateway.metric("gpusa_requests_total", 'outcome="no_slo"')
     asked = {"model": "tiny", "input": "the cat", "max_output_tokens": 4}
     assert client.responses.create(**asked).usage.output_tokens <= 4
     assert list(client.responses.create(**asked, stream=True))[-1].response.usage.input_tokens
@@ -71,7 +71,7 @@ def test_responses_messages_and_tokenize(fleet):
     events = client.post("/messages", body=chat | {"stream": True}, cast_to=str)
     assert "message_stop" in events and "event: error" not in events
     assert client.post("/messages", body=chat, cast_to=object)["usage"]["output_tokens"] <= 4
-    wait_for(lambda: gateway.metric("gpusa_requests_total", 'outcome="met"') == before + 4)
+    wait_for(lambda: gateway.metric("gpusa_requests_total", 'outcome="no_slo"') == before + 4)
     words = {"model": "tiny", "prompt": "the cat"}
     assert client.post(f"{gateway.url}/tokenize", body=words, cast_to=object)["count"] == 2
 

@@ -1,11 +1,9 @@
-"""A real server, and the offline `LLM` class."""
+"""A real server."""
 
 import json
-import os
-import subprocess
-import sys
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import openai
 import pytest
@@ -107,13 +105,14 @@ def test_a_stop_string_completes_a_request(server, client):
     word = complete(client, temperature=0).choices[0].text.split()[-1]
     reply = complete(client, 4000, xargs={"slo_class": "stopped"}, temperature=0, stop=word)
     assert reply.choices[0].finish_reason == "stop"
-    expect(server, 1, "stopped", "met")
+    expect(server, 1, "stopped", "no_slo")
 
 
 def test_malformed_slos_are_served(server, client):
+    before = server.metric("gpusa_malformed_slos_total")
     for value in ("soon", [1, 2], "nan", -1):
         assert complete(client, xargs={"slo_e2e_ms": value}).usage.completion_tokens == 4
-    wait_for(lambda: server.metric("gpusa_malformed_slos_total") == 4)
+    wait_for(lambda: server.metric("gpusa_malformed_slos_total") == before + 4)
 
 
 def test_disconnects_running_and_waiting(server, client):
@@ -184,71 +183,14 @@ def test_replay_counts_failures_as_misses(server, command, tmp_path, monkeypatch
     assert server.metric("gpusa_planning_seconds_count") > 0
 
 
-OFFLINE = """
-import json, random, sys
-from collections import Counter
-from vllm import LLM, SamplingParams
-from vllm.platforms import current_platform
-
-folder, scheduler, overlap = sys.argv[1], sys.argv[2] or None, sys.argv[3] == "async"
-if overlap:  # the CPU platform turns async scheduling off, as it gains nothing there
-    update = current_platform.check_and_update_config
-    def keep_async(config):
-        update(config)
-        config.scheduler_config.async_scheduling = True
-    current_platform.check_and_update_config = keep_async
-
-limits = {"max_model_len": 512, "max_num_seqs": 6, "block_size": 32, "num_gpu_blocks_override": 20}
-llm = LLM(folder, enforce_eager=True, scheduler_cls=scheduler, dtype="float32", **limits)
-running, seen = llm.llm_engine.engine_core.engine_core.scheduler, Counter()
-if scheduler:  # pauses and cuts at random, in a cache that is filled to the brim
-    running.wait_for_plan()
-    dispatcher, rng = running.gpusa.dispatcher, random.Random(1)
-    decide = dispatcher.decide
-    def meddle(now):
-        decision = decide(now)
-        chunks, evicted = decision.chunks, decision.evicted
-        streams = [t for t in running.gpusa.seqs.values() if t.resident and t.generated]
-        paused = [t for t in streams[1:] if rng.random() < 0.3]
-        cut = {t: min(n, rng.randint(1, 70)) for t, n in chunks.items()}
-        seen.update(paused=len(paused), evicted=len(evicted), cut=cut != chunks)
-        return decision._replace(chunks=cut, paused=paused)
-    dispatcher.decide = meddle
-rng = random.Random(0)
-prompts = [{"prompt_token_ids": rng.choices(range(3, 500), k=200 - 15 * k)} for k in range(12)]
-outputs = llm.generate(prompts, SamplingParams(temperature=0, max_tokens=60, ignore_eos=True))
-print("RESULT", json.dumps({
-    "tokens": [list(output.outputs[0].token_ids) for output in outputs],
-    "bases": [base.__name__ for base in type(running).__mro__],
-    "summary": running.gpusa_start.metrics.summary() if scheduler else "",
-    "seen": seen,
-}))
-"""
-
-
-def test_greedy_outputs_match_stock_through_chunks_pauses_and_evictions(tmp_path):
-    from transformers import AutoConfig, AutoModelForCausalLM, set_seed
-
-    # vLLM's dummy weights make nearly the same tokens from any prompt, which would prove little.
-    set_seed(0)
-    config = AutoConfig.from_pretrained(servers.save_model(tmp_path), initializer_range=0.2)
-    AutoModelForCausalLM.from_config(config).save_pretrained(tmp_path)
-
-    def generate(arguments):
-        environment = os.environ | {"VLLM_ENABLE_V1_MULTIPROCESSING": "0"}
-        command = [sys.executable, "-c", OFFLINE, tmp_path, *arguments]
-        done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
-        assert "RESULT" in done.stdout, done.stdout[-2000:] + done.stderr[-4000:]
-        return json.loads(done.stdout.partition("RESULT")[2].splitlines()[0])
-
-    hook = "gpusa_vllm.Scheduler"
-    with ThreadPoolExecutor(2) as pool:
-        stock, plain, overlapped = pool.map(
-            generate, [("", "sync"), (hook, "sync"), (hook, "async")]
-        )
-    assert len({tuple(tokens) for tokens in stock["tokens"]}) == 12
-    assert plain["tokens"] == overlapped["tokens"] == stock["tokens"]
-    assert "AsyncScheduler" in overlapped["bases"] and "AsyncScheduler" not in plain["bases"]
-    for run in (plain, overlapped):
-        assert "default 12/12" in run["summary"] and run["summary"].endswith(" 0 fallbacks")
-        assert min(run["seen"].values()) > 0 and len(run["seen"]) == 3, run["seen"]
+def test_an_embedding_server_survives_shedding(tiny, tmp_path):
+    pooling = "--runner", "pooling", "--convert", "embed", "--middleware", "gpusa_vllm.SloHeaders"
+    settings = "--additional-config", json.dumps({"gpusa": {"shed": True}})
+    with servers.vllm_server(tiny, tmp_path / "log", *servers.HOOK, *pooling, *settings) as server:
+        url = server.ready().planning().url
+        with openai.OpenAI(base_url=f"{url}/v1", api_key="none", max_retries=0) as client:
+            ask = partial(client.embeddings.create, model="tiny", input="the cat")
+            with pytest.raises(openai.APIStatusError) as refusal:
+                ask(extra_headers={"x-llm-d-slo-ttft-ms": "0"})
+            assert refusal.value.status_code == 503 and len(ask().data[0].embedding) == 256
+        expect(server, 1, "default", "shed")

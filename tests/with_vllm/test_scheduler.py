@@ -151,7 +151,7 @@ def test_an_abort_and_a_reused_id_46011(make):
     again = rig.add("x", 900)
     rig.drain()
     assert rig.finished == ["running", "y", "x"] and again.num_output_tokens == 4
-    assert [rig.counted("requests_total", outcome=o) for o in ("met", "aborted")] == [3, 1]
+    assert [rig.counted("requests_total", outcome=o) for o in ("no_slo", "aborted")] == [3, 1]
 
 
 def test_requests_blocked_on_a_grammar_do_not_block_the_queue_53130(make):
@@ -333,7 +333,7 @@ def test_steps_that_ask_for_no_grammar_are_booked_all_the_same(tiny):
     rig.drain()
     summary = rig.scheduler.gpusa_start.metrics.summary()
     assert len(rig.finished) == 6 and not len(rig.scheduler.gpusa.dispatcher)
-    assert "default 6/6" in summary and "0 fallbacks" in summary
+    assert "6 with no SLO" in summary and "0 fallbacks" in summary
     rig.scheduler.shutdown()
 
 

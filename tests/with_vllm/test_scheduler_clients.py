@@ -1,6 +1,7 @@
 """What clients claim, how their requests end, and how they are counted."""
 
 import pytest
+from gpusa_vllm import start
 from vllm.sampling_params import RepetitionDetectionParams, SamplingParams
 from vllm.v1.request import RequestStatus
 
@@ -10,7 +11,7 @@ FIXED = {"model": "llama-3.1-8b-a100", "learn_latency": False}
 
 
 def outcomes(rig):
-    names = "met", "missed", "aborted", "shed"
+    names = "no_slo", "met", "missed", "aborted", "shed"
     counts = {name: rig.counted("requests_total", outcome=name) for name in names}
     return {name: count for name, count in counts.items() if count}
 
@@ -49,7 +50,7 @@ def test_hints_that_prove_wrong_lose_trust(make):
         rig.step()
     honest = [rig.add(None, 32, 8, {"output_len_hint": 8}).request_id for _ in range(8)]
     late = rig.add(None, 32, 30, lie, forced=False)
-    assert rig.scheduler.gpusa.seqs[late].hint is None
+    assert rig.scheduler.gpusa.roster.seqs[late].hint is None
     rig.drain()
     assert sorted(rig.started[4:12]) == sorted(honest)
 
@@ -57,7 +58,7 @@ def test_hints_that_prove_wrong_lose_trust(make):
 def test_the_operator_can_have_clients_own_terms_ignored(make):
     rig = make(trust_clients=False, classes={"chat": {"slo_ttft_ms": 5000}})
     claims = {"slo_class": "chat", "slo_ttft_ms": 1, "slo_tpot_ms": 1, "output_len_hint": 1}
-    seq = rig.scheduler.gpusa.seqs[rig.add(xargs=claims, forced=False)]
+    seq = rig.scheduler.gpusa.roster.seqs[rig.add(xargs=claims, forced=False)]
     assert seq.slo == (float("inf"), 5000, float("inf")) and seq.hint is None
 
 
@@ -76,7 +77,7 @@ def test_a_request_ended_by_repetition_is_complete_and_teaches_its_length(make):
     detection = RepetitionDetectionParams(max_pattern_size=1, min_pattern_size=1, min_count=6)
     request = rig.add(sampling_params=SamplingParams(max_tokens=99, repetition_detection=detection))
     rig.drain()
-    assert request.status == RequestStatus.FINISHED_REPETITION and outcomes(rig) == {"met": 1}
+    assert request.status == RequestStatus.FINISHED_REPETITION and outcomes(rig) == {"no_slo": 1}
     assert learned(rig) == [6]
 
 
@@ -106,20 +107,49 @@ def test_a_streaming_session_counts_once(make, ending):
         rig.add("session", resumable=False)
     steps()
     rig.finished.clear()  # each turn ends with a finish reason
-    assert outcomes(rig) == {"aborted" if ending == "aborted" else "met": 1}
+    assert outcomes(rig) == {"aborted" if ending == "aborted" else "no_slo": 1}
     assert learned(rig) == [3, 5]
 
 
-@pytest.mark.parametrize(
-    "name, claim", [("late", {"waited_ms": 3e6}), ("a-0f-beam-1", {"gpusa_arrived": 1.7e9})]
-)
-def test_a_claimed_wait_evicts_nobody(make, name, claim):
+def test_a_claimed_wait_evicts_nobody(make):
     rig = make(slots=1, **FIXED)
     running = rig.add("running", output=30)
     rig.step()
-    rig.add(name, xargs=claim)
+    rig.add("late", xargs={"waited_ms": 3e6})
     rig.drain()
-    assert rig.finished == ["running", name] and not running.num_preemptions
+    assert rig.finished == ["running", "late"] and not running.num_preemptions
+
+
+@pytest.mark.parametrize("trusted", [True, False])
+@pytest.mark.parametrize("claim", [1.7e9, "\0" * 8, [1.7e9]])
+def test_a_request_that_poses_as_a_beam_is_not_backdated(make, trusted, claim):
+    rig = make(trust_clients=trusted)
+    request = rig.add("cmpl-a-0f-beam-1-9c", output=1, xargs={"gpusa_arrived": claim})
+    assert rig.scheduler.gpusa.roster.seqs[request].arrived_ms > rig.clock.ms - 60_000
+
+
+def test_requests_with_ids_like_beams_are_counted_each(make):
+    rig = make()
+    for k in range(3):
+        rig.add(f"cmpl-a-0f-beam-{k}-9c")
+    rig.drain()
+    assert outcomes(rig) == {"no_slo": 3}
+
+
+def test_an_unknown_class_or_field_is_malformed_and_logged_once(make, monkeypatch):
+    said = []
+    monkeypatch.setattr(start.log, "warning", lambda text, *more, **_: said.append(text % more))
+    rig = make(classes={"chat": {"slo_ttft_ms": 5000}})
+    for xargs in 2 * [
+        {"slo_class": "Chat"},
+        {"slo_ttft": 100},
+        {"slo_class": "chat"},
+        {"other": 1},
+    ]:
+        rig.add(xargs=xargs)
+    rig.drain()
+    assert outcomes(rig) == {"met": 2, "no_slo": 6} and rig.counted("malformed_slos_total") == 4
+    assert len(said) == 2 and "class 'Chat'" in said[0] and "field 'slo_ttft'" in said[1]
 
 
 def test_the_choices_of_one_request_count_as_the_worst_of_them(make):

@@ -1,12 +1,14 @@
 """The step plan's levers, on vLLM's real scheduler."""
 
 import gc
+import sys
 import threading
-from types import SimpleNamespace
 
+import gpusa_vllm
 import numpy as np
 import pytest
-from gpusa_vllm import levers, start
+import vllm.outputs
+from gpusa_vllm import start
 from rig import Rig
 from vllm.v1.core.sched.scheduler import Scheduler
 
@@ -39,7 +41,7 @@ def test_a_short_prompt_passes_a_long_one_that_has_begun_10774(make):
     assert rig.step().num_scheduled_tokens == {"short": 30, "long": 482}
     rig.drain()
     assert rig.finished == ["short", "long"] and not long.num_preemptions
-    assert rig.counted("requests_total", outcome="met") == 2
+    assert rig.counted("requests_total", outcome="met") == 1
 
 
 def test_steps_stay_short_beside_a_lone_prompt_and_for_a_tight_ttft(make):
@@ -109,41 +111,32 @@ def test_a_cached_prefix_that_nobody_holds_still_needs_its_blocks(make):
     assert rig.started[-1] == "small"
 
 
-@pytest.mark.parametrize(
-    "feature", ["speculative decoding", "pipeline parallelism", "an encoder", "a KV connector"]
-)
-def test_untested_features_switch_the_step_levers_off(tiny, monkeypatch, feature):
-    scheduler = Rig(tiny, None).scheduler
-    assert levers.why_admit_only(scheduler) is None
-    owner, name, value = {
-        "speculative decoding": (scheduler.vllm_config, "speculative_config", SimpleNamespace()),
-        "pipeline parallelism": (scheduler.parallel_config, "pipeline_parallel_size", 2),
-        "an encoder": (scheduler, "max_num_encoder_input_tokens", 2048),
-        "a KV connector": (scheduler, "connector", SimpleNamespace()),
-    }[feature]
-    monkeypatch.setattr(owner, name, value)
-    assert levers.why_admit_only(scheduler) == f"the server has {feature}"
+def test_a_newer_vllm_gets_the_hook_if_its_names_check_out(make, monkeypatch, warnings):
+    monkeypatch.setattr(vllm, "__version__", "0.99.0")
+    rig = make(slots=1)
+    rig.add("dear", 900), rig.add("cheap", 10)
+    rig.drain()
+    assert rig.started == ["cheap", "dear"] and "0.99.0 is untested" in warnings[0]
+    assert "using the hook" in warnings[0]
 
 
-def test_without_a_step_lever_it_says_so_and_plans_order_and_limit(make, monkeypatch, warnings):
-    monkeypatch.setattr(levers, "FOR_STEPS", (*levers.FOR_STEPS, "_renamed"))
-    rig = make(budget=512, **FIXED)
-    assert "lacks _renamed, so only the order and number" in warnings[0]
-    rig.add("long", 2000), rig.add("cheap", 100)
-    rig.step()
-    rig.add("short", 30)
-    assert "short" not in rig.step().num_scheduled_tokens
-    assert rig.started == ["cheap", "long"]
-
-
-def test_without_a_name_that_ordering_needs_it_says_so_and_stands_aside(
-    tiny, monkeypatch, warnings
-):
-    monkeypatch.delattr(Scheduler, "_handle_stopped_request")
-    rig = Rig(tiny)
+@pytest.mark.parametrize("change", ["a method", "its parameters", "an import"])
+def test_a_vllm_that_has_changed_serves_in_its_own_order(tiny, monkeypatch, warnings, change):
+    if change == "a method":
+        monkeypatch.delattr(Scheduler, name := "_mamba_block_aligned_split")
+    elif change == "its parameters":
+        monkeypatch.setattr(Scheduler, name := "_try_schedule_encoder_inputs", lambda self, plan: 0)
+    else:
+        monkeypatch.delattr(vllm.outputs, name := "RequestError")
+        for module in ("adapter", "requests"):
+            monkeypatch.delitem(sys.modules, f"gpusa_vllm.{module}", raising=False)
+            monkeypatch.delattr(gpusa_vllm, module, raising=False)
+    rig = Rig(tiny, slots=1)
     rig.scheduler.wait_for_plan()
-    assert rig.scheduler.gpusa is None and "lacks _handle_stopped_request" in warnings[0]
-    assert rig.counted("fallbacks_total", cause="hook") == 1
+    rig.add("dear", 900), rig.add("cheap", 10)
+    rig.drain()
+    assert rig.finished == ["dear", "cheap"] and rig.counted("fallbacks_total", cause="hook") == 1
+    assert name in warnings[0] and "serving in vLLM's own order" in warnings[0]
     rig.scheduler.shutdown()
 
 

@@ -1,6 +1,7 @@
 """The timed executor, and the hook at a GPU's speed."""
 
 import asyncio
+import json
 
 import pytest
 import servers
@@ -54,3 +55,18 @@ def test_a_client_sees_that_it_was_shed(server):
     assert reply.error and not reply.output_len
     servers.wait_for(lambda: server.metric("gpusa_requests_total", 'outcome="shed"') == 1)
     assert complete(server, 10, 5).error is None
+
+
+def test_drafts_are_timed_and_the_hook_learns_them(tiny, tmp_path):
+    drafts = "--speculative-config", json.dumps({"method": "ngram", "num_speculative_tokens": 3})
+    timing, plain = {"model": PRESET, "accepted": 2}, LatencyModel.preset(PRESET)
+    with servers.timed_server(tiny, tmp_path / "log", timing, *servers.HOOK, *drafts) as server:
+        server.ready().planning()
+        replies = [complete(server, 100, 300) for _ in range(2)]
+        ending = complete(server, 10, 4000, ignore_eos=False, vllm_xargs={"timed_output_len": 50})
+        model = servers.wait_for(
+            lambda: published_model(server.get("/metrics").encode().splitlines())
+        )
+    assert [reply.output_len for reply in (*replies, ending)] == [300, 300, 50]
+    assert replies[1].e2e_ms > plain.decode_ms(1, 100, 300) / 4
+    assert (model.drafts, model.accepted) == pytest.approx((3, 2), rel=0.15)

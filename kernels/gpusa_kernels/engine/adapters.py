@@ -1,7 +1,12 @@
 """An engine runs only so many LoRA adapters at once. Adapter 0 is the base model, which is free.
 
 The list ADAPTERS has one request's row for each adapter in use. That request's `adapter_tokens`
-is the context of all the residents that use the adapter.
+is the context of all the residents that use the adapter. Each of them has in `adapter_since_ms`
+when the adapter's turn began.
+
+A request that cannot wait *closes* the least used adapter, which then takes only the requests that
+came before its turn began, and so drains. That is the gated service of polling systems. Serving
+strictly in order would leave an overloaded engine with one request for each adapter.
 """
 
 from gpusa_kernels.cpu.jit import inlined, internal, signed
@@ -19,26 +24,28 @@ from gpusa_kernels.engine.table import (
 
 
 @internal
-def count(table: Table, engine: Engine) -> None:
+def count(table: Table, engine: Engine, now: float) -> None:
     """List the adapters of the resident requests."""
     table.sizes[ADAPTERS] = 0
     if engine.adapter_slots < NEVER:
         for kind in (DECODES, PREFILLS):
             for row in members(table, kind):
-                if table.requests[row].resident:
-                    use(table, signed(row))
+                request = table.requests[row]
+                if request.resident:
+                    use(table, signed(row), request.adapter_since_ms or now)
 
 
 @inlined
-def use(table: Table, row: int) -> None:
-    """Count one more request, which is resident or about to be."""
+def use(table: Table, row: int, since_ms: float) -> None:
+    """Count one more request, which is resident or about to be. It may begin its adapter's turn."""
     request = table.requests[row]
     if request.adapter:
         first = _row_of(table, request.adapter)
         if first < 0:
             append(table, ADAPTERS, row)
-            first, request.adapter_tokens = signed(row), 0.0
+            first, request.adapter_tokens, request.adapter_since_ms = signed(row), 0.0, since_ms
         table.requests[first].adapter_tokens += context(request)
+        request.adapter_since_ms = table.requests[first].adapter_since_ms
 
 
 @inlined
@@ -50,11 +57,21 @@ def must_wait(table: Table, engine: Engine, request: Request) -> bool:
 
 @inlined
 def least_used(table: Table) -> int:
-    adapter, tokens = signed(0), NEVER
+    """The listed row of that adapter."""
+    least, tokens = signed(-1), NEVER
     for row in members(table, ADAPTERS):
         if table.requests[row].adapter_tokens < tokens:
-            adapter, tokens = table.requests[row].adapter, table.requests[row].adapter_tokens
-    return adapter
+            least, tokens = signed(row), table.requests[row].adapter_tokens
+    return least
+
+
+@inlined
+def shut_out(table: Table, closed_row: int, request: Request) -> bool:
+    """Whether it came too late for the adapter that is closed, if one is."""
+    if closed_row < 0:
+        return False
+    closed = table.requests[closed_row]
+    return request.adapter == closed.adapter and request.last_token_ms > closed.adapter_since_ms
 
 
 @inlined

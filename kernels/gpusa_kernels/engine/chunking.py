@@ -73,7 +73,7 @@ def fill(
     # Catching up is for the priority that has waited longest, and for those below it.
     hurried = table.requests[table.lists[BY_WAIT, 0]].priority if full_speed else NEVER
 
-    adapters.count(table, engine)
+    adapters.count(table, engine, now)
     room = Room(
         load.residents,
         engine.kv_tokens - load.held_tokens,
@@ -95,10 +95,10 @@ def fill(
             # A request that does not fit may be passed by its equals, unless it cannot wait. One
             # that holds memory may always pass, or that memory would never come free.
             passes = request.loaded or (request.rank, request.status) <= blocked
-            if not passes or request.adapter == closed_adapter:
+            if not passes or adapters.shut_out(table, closed_adapter, request):
                 continue
             if adapters.must_wait(table, engine, request):
-                if request.status < DUE or request.at_risk:  # one adapter must drain for it
+                if closed_adapter < 0 and (request.status < DUE or request.at_risk):
                     closed_adapter = adapters.least_used(table)
                 continue
             if not _fits(table, engine, pace, request, room, heeded):
@@ -119,7 +119,7 @@ def fill(
             append(table, CHUNKED, row)
             used, room = used + chunk_ms(engine, request, chunk), _after(engine, request, room)
             if not request.resident:
-                adapters.use(table, signed(row))
+                adapters.use(table, signed(row), now)
             due = request.arrived_ms + request.slo_ttft_ms - engine.margin_ms - now - pace.fixed_ms
             if chunk == request.prefill_left and used <= due and not engine.admit_only:
                 in_time = min(in_time, due)  # later chunks must not make its first token late
@@ -204,6 +204,9 @@ def _kept_free(
     reserved = min(table.totals[0].reused_share, MOST_RESERVED) * engine.kv_tokens
     reserved *= request.status == DEFERRED or (request.status == DUE and request.missed)
     headroom = HEADROOM * table.totals[0].mean_output * residents
+    if min(request.slo_tpot_ms, pace.tightest_step_ms) >= NEVER:
+        # An eviction then spoils no TPOT. It wastes only a prefill, and idle memory wastes more.
+        headroom = min(headroom, context(request))
     return headroom + reserved * request.prefill_left / context(request)
 
 

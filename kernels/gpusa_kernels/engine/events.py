@@ -26,6 +26,7 @@ from gpusa_kernels.engine.table import (
 )
 
 FORGETTING = 1 - 1 / 500  # of the totals of finished requests, at each finish
+RATE_FORGETTING = 1 - 1 / 32  # of the rate of arrivals, at each arrival
 OUTPUTS_AVERAGED = 8, 256  # the mean output starts as if from this many of 0, and follows so many
 # The share of prompts that is reused rises over the first of these counts of arrivals, and falls
 # over the second: a busy engine loses the prefixes that would have been reused.
@@ -71,6 +72,10 @@ def enter(table: Table, arrivals: Array, number: int, lengths: Distributions) ->
     reused = max(1 - (request.prefill_left + request.shared_tokens) / request.input_len, 0.0)
     change = reused - totals.reused_share
     totals.reused_share += change / (REUSE_RISE if change > 0 else REUSE_FALL)
+    gap = max(request.last_token_ms - totals.last_arrival_ms, 0.0) * (totals.arrivals > 0)
+    totals.arrivals_ms = RATE_FORGETTING * totals.arrivals_ms + gap
+    totals.paced_arrivals = RATE_FORGETTING * totals.paced_arrivals + (request.slo_tpot_ms < NEVER)
+    totals.last_arrival_ms = max(totals.last_arrival_ms, request.last_token_ms)
     totals.arrivals += 1
     enqueue(table, row)
     return row

@@ -31,6 +31,7 @@ LEAST_PREFILL = 0.25  # times the rest of a step, that prefill may take whatever
 # The engine catches up once its lag costs this share of what the SLOs at stake are worth.
 CATCH_UP_AT = 0.3
 ARRIVALS_AT_STAKE = 0.1  # the share of those that come while it does so
+LONG_PROMPT = 0.25  # its prefill takes this share of the time for which a usual request decodes
 PRIOR_LATENCY_MS = 10_000.0  # of one met request, which counts among those that have finished
 
 
@@ -110,6 +111,13 @@ def worth_catching_up(
     totals, spoiled, paced = table.totals[0], 1.0, 0.0
     if totals.draining or not totals.lag_ms:
         return totals.draining
+    # A few long prompts must not spoil more arrivals than they are in number.
+    life_ms, each_ms = (
+        request_life_ms(table, engine, pace.decode_ms),
+        backlog_ms / table.sizes[PREFILLS],
+    )
+    if each_ms > LONG_PROMPT * life_ms and each_ms * totals.paced_arrivals > totals.arrivals_ms:
+        return False
     for row in members(table, DECODES):
         request = table.requests[row]
         paced += request.slo_tpot_ms < NEVER
@@ -119,8 +127,7 @@ def worth_catching_up(
             left, rate = _e2e_left_ms(request, now), engine.tokens_per_step / pace.fixed_ms
             spoiled += _outlasts(request, (left - backlog_ms) * rate)
             spoiled -= _outlasts(request, left * rate)
-    life_ms = request_life_ms(table, engine, pace.decode_ms) + 1000
-    spoiled += ARRIVALS_AT_STAKE * backlog_ms * paced / life_ms  # by Little's law
+    spoiled += ARRIVALS_AT_STAKE * backlog_ms * paced / (life_ms + 1000)  # by Little's law
     slo_ms = weight**2 * (totals.latency_ms + PRIOR_LATENCY_MS) / (totals.met + 1)
     lost_ms = table.sizes[PREFILLS] * totals.lag_ms
     return lost_ms > CATCH_UP_AT * slo_ms * spoiled

@@ -35,11 +35,14 @@ def fit_cache(table: Table, engine: Engine, load: Running) -> Running:
 
 
 @internal
-def make_room(table: Table, engine: Engine, load: Running) -> Running:
+def make_room(
+    table: Table, engine: Engine, load: Running, max_wait_ms: float, now: float
+) -> Running:
     """For the first requests in the order of service. A critical one may evict those that arrived
-    after it, and one whose SLO is at risk may evict lower priorities."""
+    after it, and one whose SLO is at risk may evict lower priorities. For the bound, an adapter is
+    evicted only after a turn of `max_wait_ms`, or an overloaded engine would do little else."""
     slots, tokens, budget = engine.slots, engine.kv_tokens, engine.token_budget - load.decodes
-    adapters.count(table, engine)
+    adapters.count(table, engine, now)
     for row in members(table, PREFILLS):
         request = table.requests[row]
         if request.evicted or budget < 1:
@@ -50,7 +53,7 @@ def make_room(table: Table, engine: Engine, load: Running) -> Running:
         slots, tokens = slots - 1, tokens - memory(engine, request)
         no_place = adapters.must_wait(table, engine, request)
         if load.residents <= slots and load.held_tokens <= tokens and not no_place:
-            adapters.use(table, signed(row))
+            adapters.use(table, signed(row), now)
             continue
         priority, arrived = request.priority, -NEVER
         if request.status == CRITICAL:
@@ -61,23 +64,28 @@ def make_room(table: Table, engine: Engine, load: Running) -> Running:
         if kept > slots or kept_tokens > tokens:  # evicting all that it may would not be enough
             break
         if no_place:
-            adapter = _adapter_to_free(table, priority, arrived)
+            since = now - max_wait_ms * (request.status == CRITICAL)
+            adapter = _adapter_to_free(table, priority, arrived, since)
             if not adapter:
                 break
             load = _evict_adapter(table, engine, load, adapter)
+            adapters.count(table, engine, now)
         while load.residents > slots or load.held_tokens > tokens:
             load = evict(table, engine, _victim(table, priority, arrived))
-        adapters.use(table, signed(row))
+        adapters.use(table, signed(row), now)
     return load
 
 
 @internal
-def _adapter_to_free(table: Table, priority: float, arrived_ms: float) -> int:
-    """The least used of the adapters whose residents may all be evicted, or 0."""
+def _adapter_to_free(table: Table, priority: float, arrived_ms: float, since_ms: float) -> int:
+    """The least used adapter whose turn began by `since_ms`, and all of whose residents may be
+    evicted; or else 0."""
     chosen, tokens = signed(0), NEVER
     for first in members(table, ADAPTERS):
         user = table.requests[first]
-        possible = user.resident and user.adapter_tokens < tokens
+        possible = (
+            user.resident and user.adapter_since_ms <= since_ms and user.adapter_tokens < tokens
+        )
         for kind in (DECODES, PREFILLS):
             for row in members(table, kind):
                 request = table.requests[row]
@@ -94,7 +102,6 @@ def _evict_adapter(table: Table, engine: Engine, load: Running, adapter: int) ->
         for row in members(table, kind)[::-1]:  # an eviction shortens the list from there on
             if table.requests[row].resident and table.requests[row].adapter == adapter:
                 load = evict(table, engine, signed(row))
-    adapters.count(table, engine)
     return load
 
 

@@ -76,7 +76,7 @@ def decide(
         overdue |= table.totals[0].draining
     order(table, engine, rival, now, usual_ms)
     if overdue:
-        load = preemption.make_room(table, engine, load)
+        load = preemption.make_room(table, engine, load, rival.max_wait_ms, now)
 
     slack_ms = tightest = NEVER
     if rival.kind == SCORPIO and not overdue:

@@ -48,7 +48,7 @@ def decide(table: Table, engine: Engine, rule: Rule, lengths: Distributions, now
     ordering.order(table, engine, pace, backlog, full_speed, rule.max_wait_ms, now)
 
     if not engine.admit_only:
-        load = preemption.make_room(table, engine, load)
+        load = preemption.make_room(table, engine, load, rule.max_wait_ms, now)
         pause_ms = min(rule.max_pause_ms, rule.max_wait_ms) * (not backlog.overdue)
         if pacing.pause_for_priority(table, engine, load, pause_ms, now) or table.sizes[EVICTED]:
             load = running(table, engine)

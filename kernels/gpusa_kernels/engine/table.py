@@ -60,7 +60,8 @@ REQUEST = np.dtype(
         ("missed", "?"),  # it is not expected to meet its SLOs
         ("owed", "?"),  # its tenant's share has come to its size
         ("at_risk", "?"),  # it needs more than half of the time that its SLOs allow
-        ("adapter_tokens", "f8"),  # see `adapters`
+        ("adapter_tokens", "f8"),  # `adapters` keeps these two
+        ("adapter_since_ms", "f8"),
         ("bound_slack_ms", "f8"),  # how much longer it could wait within the bound on waiting
         ("rank", "f8"),  # prefill requests are served in the order of these three
         ("status", "i8"),
@@ -89,6 +90,9 @@ TOTALS = np.dtype(
         ("arrivals", "i8"),
         ("decisions", "i8"),
         ("decided_ms", "f8"),  # when the last decision was made
+        ("paced_arrivals", "f8"),  # those with a TPOT SLO of late, and over how long they came
+        ("arrivals_ms", "f8"),
+        ("last_arrival_ms", "f8"),
         # These describe the requests that finished lately.
         ("finished", "f8"),
         ("counted", "f8"),  # the same, fading like the next two
