@@ -38,14 +38,7 @@ bench: .venv/installed
 	$(BIN)/pip $(INSTALL) -e ".[dev,bench]"
 	$(BIN)/python benchmarks/quality.py $(DATA)/queues
 	$(BIN)/python benchmarks/peers.py $(DATA)/queues
-	$(BIN)/python benchmarks/parts.py
-	$(BIN)/python benchmarks/crews.py
-	$(BIN)/python benchmarks/both.py
-	$(BIN)/python benchmarks/limits.py
-	$(BIN)/python benchmarks/warm.py
-	$(BIN)/python benchmarks/kernels.py
-	$(BIN)/python benchmarks/host.py
-	$(BIN)/python benchmarks/startup.py
+	$(BIN)/python benchmarks/chains.py
 	$(BIN)/python benchmarks/experiments.py $(DATA)/traces
 	$(BIN)/python benchmarks/online.py $(DATA)
 	$(BIN)/python benchmarks/mixes.py $(DATA)

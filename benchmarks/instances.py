@@ -1,13 +1,9 @@
-"""Several instances: the gain in simulation, the assignment rules, and the time to plan."""
-
-from functools import partial
-from statistics import fmean
+"""Several instances: the gain in simulation, and the assignment rules."""
 
 import numpy as np
-from common import MODEL, arguments, azure_mix, geomean, in_parallel, paper_queue, slowed, timed
+from common import MODEL, arguments, azure_mix, geomean, in_parallel, paper_queue, slowed
 
 import gpusa
-from gpusa import baselines
 from gpusa.cli.shell import print_table
 from gpusa.simulation.run import Setup, simulate
 
@@ -82,33 +78,7 @@ def rules(folder):
     )
 
 
-def planning_time(folder, max_batch):
-    """The paper's set-up: the same ten requests on every instance, which the memory rule gives
-    when each is repeated in a row. The time is of the least budget that reaches the optimum."""
-    queues = [paper_queue(folder, 10, seed) for seed in range(20)]
-    optima = [baselines.exact(queue, MODEL, max_batch).g for queue in queues]
-
-    def least(count):
-        rows, options = np.arange(10).repeat(count), {"instances": count, "assign": "memory"}
-        copies = [gpusa.Queue(**queue._columns.take(rows)._asdict()) for queue in queues]
-        for budget in 0.3 * 1.15 ** np.arange(40):
-            plan = partial(gpusa.schedule, budget_ms=budget, **(options if count > 1 else {}))
-            calls = [partial(plan, copy, MODEL, max_batch) for copy in copies]
-            if fmean(call().g / g for call, g in zip(calls, optima, strict=True)) >= 0.999:
-                return calls
-        raise RuntimeError(f"{count} instances never reach the optimum")
-
-    # In turn, so that the machine's changes of speed fall on all counts alike.
-    turns = list(zip(*map(least, range(1, 5)), strict=True)) * 10
-    times = np.median([[timed(call)[1] for call in turn] for turn in turns], 0)
-    return [max_batch, *(f"{ms:.2f}" for ms in times), f"{times[3] / times[0]:.2f}"]
-
-
 if __name__ == "__main__":
     traces = arguments(__doc__, "traces").traces
-    print("ms to reach 0.999 of the optimum, ten requests on each instance")
-    print_table(
-        ["max_batch", "1", "2", "3", "4", "4 / 1"], [planning_time(traces, b) for b in (1, 2, 4)]
-    )
     rules(traces)
     simulated(traces)

@@ -1,7 +1,7 @@
 """G against time, beside everything else that a user might pick."""
 
 from pathlib import Path
-from statistics import fmean, median
+from statistics import median
 
 import rivals
 import torch
@@ -13,7 +13,7 @@ from gpusa.cli import plots
 from gpusa.cli.shell import print_table
 from gpusa.search import synthetic
 
-BUDGETS_MS, SEEDS = (1, 10, 100, 1000), range(3)
+BUDGETS_MS, SEEDS = (2, 10, 100, 1000), range(3)
 SHOWN = "n64_b8", "n1024_b16", "n4096_b32"
 
 
@@ -29,7 +29,6 @@ def ours(device):
 METHODS = {
     "gpusa": ours("cpu"),
     **({"gpusa, GPU": ours("cuda")} if torch.cuda.is_available() else {}),
-    "one chain": rivals.one_chain,
     "simanneal": rivals.simanneal_package,
     "CP-SAT": rivals.cp_sat,
 }
@@ -54,30 +53,8 @@ def measure(queue, max_batch):
                 for seed in SEEDS[: 1 if name == "CP-SAT" else None]
             ]
             curves[name].append((took, None if None in found else median(found) / plain))
-    if len(queue) <= 16_384:  # beyond that it takes minutes
-        plan, ms = timed(baselines.classic, queue, MODEL, max_batch)
-        curves["classic"] = [(ms, plan.g / plain)]
-    return curves
-
-
-def many_queues(queues=40):
-    """The closest peer again, on enough generated queues to see past the luck of a seed."""
-
-    def cell(count, max_batch, budget):
-        ratios = []
-        for seed in range(queues):
-            queue = synthetic.queue(count, max_batch, seed)
-            g, took = timed(METHODS["gpusa"], queue, max_batch, budget, seed)
-            ratios.append(g / rivals.one_chain(queue, max_batch, max(budget, took), seed))
-        return f"{fmean(ratios):.3f} ({sum(ratio < 0.999 for ratio in ratios)})"
-
-    sizes = (20, 2), (64, 8), (128, 8), (256, 8), (512, 32), (512, 128), (2048, 16)
-    budgets = 1, 3, 10, 30
-    print(f"G over one chain's, mean of {queues} generated queues (how many are 0.1% behind)")
-    print_table(
-        ["ms", *(f"{count}/{max_batch}" for count, max_batch in sizes)],
-        ([budget, *(cell(*size, budget) for size in sizes)] for budget in budgets),
-    )
+    plan, ms = timed(baselines.classic, queue, MODEL, max_batch)
+    return curves | {"classic": [(ms, plan.g / plain)]}
 
 
 def draw(path, results, fcfs):
@@ -106,9 +83,7 @@ def as_columns(points):
 if __name__ == "__main__":
     options = arguments(__doc__, "queues", out=Path("results"))
     cases = [known[:3] for known in known_queues(options.queues)]
-    cases += [
-        (f"generated {count:,}", synthetic.queue(count, 32), 32) for count in (16_384, 65_536)
-    ]
+    cases += [(f"generated {count:,}", synthetic.queue(count, 32), 32) for count in (16_384,)]
     METHODS["gpusa"](*cases[0][1:], 1, 0)
     results = {name: measure(queue, max_batch) for name, queue, max_batch in cases}
 
@@ -130,12 +105,11 @@ if __name__ == "__main__":
     ahead = [
         f"{method} on {name} at {ms:.0f} ms by {g / own - 1:.2%}"
         for name, curves in results.items()
-        for method in list(METHODS)[-3:]
+        for method in list(METHODS)[-2:]
         for (ms, g), (_, own) in zip(curves[method], curves["gpusa"], strict=True)
         if g and g > own * (1 + 1e-9)
     ]
     print("ahead of gpusa:", "; ".join(ahead) or "none")
-    many_queues()
     options.out.mkdir(exist_ok=True)
     fcfs = {
         name: baselines.fcfs(q, MODEL, b).g / baselines.sjf(q, MODEL, b).g for name, q, b in cases

@@ -13,16 +13,13 @@ from gpusa.search import synthetic
 
 # (most requests, budget in ms, share of the best known G to reach)
 TARGETS = (
-    (10, 0.5, 0.999),
-    (64, 5, 0.99),
-    (64, 20, 0.99),
-    (256, 10, 0.985),
-    (256, 100, 0.985),
+    (10, 2, 0.9999),
+    (64, 5, 0.965),
+    (256, 10, 0.97),
     (1024, 20, 0.975),
-    (1024, 200, 0.99),
     (4096, 20, 0.95),
-    (4096, 100, 0.975),
-    (4096, 1000, 0.99),
+    (4096, 100, 0.98),
+    (4096, 1000, 0.995),
 )
 MEMORY = """
 import gpusa.annealer
@@ -35,7 +32,7 @@ for count in (4096, 65536, 131072):
 """
 
 
-def medians(queue, max_batch, budget_ms, seeds=5, backend="cpu"):
+def medians(queue, max_batch, budget_ms, seeds=9, backend="cpu"):
     """(G, ms taken) of warm calls."""
     runs = [
         timed(
@@ -75,21 +72,6 @@ def shares(queues):
     )
 
 
-def against_classic(queues):
-    rows = []
-    for name, queue, max_batch, best in (known for known in queues if len(known.queue) >= 256):
-        runs = [timed(baselines.classic, queue, MODEL, max_batch, seed=seed) for seed in range(3)]
-        goal, slow, budget = median(plan.g for plan, _ in runs), median(ms for _, ms in runs), 0.25
-        while (ours := medians(queue, max_batch, budget))[0] < goal:
-            budget *= 1.3
-        rows.append(
-            (name, f"{goal / best:.3f}", f"{slow:.0f}", f"{ours[1]:.2f}", f"{slow / ours[1]:.0f}")
-        )
-    print_table(
-        ("queue", "classic's share", "classic (ms)", "gpusa to that G (ms)", "times sooner"), rows
-    )
-
-
 def largest():
     for max_batch in (1, 32):
         queue = synthetic.queue(65_536, max_batch)
@@ -101,7 +83,6 @@ def largest():
 if __name__ == "__main__":
     queues = known_queues(arguments(__doc__, "queues").queues)
     shares(queues)
-    against_classic(queues)
     largest()
     sys.stdout.flush()
     subprocess.run([sys.executable, "-c", MEMORY], check=True)

@@ -6,11 +6,8 @@ import time
 
 import numpy as np
 import simanneal
-import torch
 from common import MODEL
-from gpusa_kernels import cpu
-from gpusa_kernels import problem as col
-from gpusa_kernels.problem import Sweep
+from gpusa_kernels.batches import problem as col
 from ortools.sat.python import cp_model
 
 import gpusa
@@ -21,20 +18,6 @@ from gpusa.search import costs
 
 def g_of(queue, batches):
     return gpusa.evaluate(queue, MODEL, np.concatenate(batches), [len(b) for b in batches]).item()
-
-
-def one_chain(queue, max_batch, budget_ms, seed):
-    """Our compiled chain alone: one core, no built starts, no windows."""
-    deadline = time.monotonic() + budget_ms / 1000
-    jobs = costs.job_table(queue._columns, MODEL, max_batch)
-    jobs = jobs[costs.cost(jobs, max_batch).argsort(kind="stable")]
-    problem = costs.single_problem(jobs, queue._columns, max_batch)
-    batch = (torch.arange(len(jobs)) // max_batch).int()[None, None]
-    heat = torch.full((1, 1), 0.2 / len(jobs), dtype=torch.float64)
-    met, total = cpu.score(
-        problem, cpu.anneal(problem, batch, heat, Sweep(0, deadline, 1.0, 0.15, seed))[1]
-    )
-    return 1000 * (met / total).item()
 
 
 class Simanneal(simanneal.Annealer):

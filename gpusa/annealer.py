@@ -3,30 +3,23 @@
 import dataclasses
 import itertools
 import os
-import time
 from collections.abc import Sequence
-from functools import cache
 
 import numpy as np
 import torch
-from gpusa_kernels import cpu
-from gpusa_kernels.problem import Problem
+from gpusa_kernels.batches.problem import Problem
 
 from gpusa import checks, latency
 from gpusa import settings as stored_settings
 from gpusa.checks import Array
 from gpusa.instance import Instance
-from gpusa.latency import DEFAULT_PRESET, LatencyModel
+from gpusa.latency import LatencyModel
 from gpusa.plan import Plan, from_numbers, make_plan
-from gpusa.queue import Queue
-from gpusa.search import backends, costs, crossover, fleet, large
-from gpusa.search.effort import check_effort, effort_left
-from gpusa.search.solve import search
-from gpusa.search.warming import prepare
+from gpusa.queue import Columns, Queue
+from gpusa.search import backends, batches, costs, fleet, warming
+from gpusa.search.effort import Effort
 from gpusa.settings import Settings
 
-WARM_SHARE = 0.7  # of a queue that the last plan must have held, for the search to build on it
-PASSES = 2  # of mending the last plan
 SPREAD = 32  # integer ids in a range of up to so many times their count are matched by a table
 
 
@@ -69,49 +62,25 @@ class Annealer:
     ) -> Plan:
         """Search for `budget_ms` (50 by default), or for `steps` moves on each chain."""
         checks.instance("queue", queue, Queue)
-        seconds, moves = check_effort(budget_ms, steps)
-        max_batch = costs.batch_limit(self._max_batch, len(queue))
-        sizes = len(queue), max_batch, bool(self._fleet)
-        backend = ready(self._backend, self._device, queue._device, *sizes)
-        return self._search(queue, max_batch, backend, seconds, moves)
-
-    def _search(
-        self,
-        queue: Queue,
-        max_batch: int,
-        backend: backends.Backend,
-        seconds: float | None,
-        moves: int,
-        both: bool = True,
-    ) -> Plan:
-        """`backend` has the kernels ready that this queue needs. `both` is that of `search`."""
-        columns = queue._columns
-        began, device = time.monotonic(), self._device or queue._device
+        max_batch, columns = costs.batch_limit(self._max_batch, len(queue)), queue._columns
+        backend = backends.choose(self._backend, self._device, queue._device)
+        warming.prepare_batches(backend, max_batch)
+        effort, device = Effort.of(budget_ms, steps), self._device or queue._device
         seed, self._seed = self._seed, self._seed + 1
 
-        def improve(problem: Problem, starts: Array) -> Array:
-            effort = effort_left(began, seconds, moves)
-            return search(problem, starts, effort, backend, self._settings, seed)
+        def search(
+            part: Columns, problem: Problem, share: float, warm: Array | None = None
+        ) -> Array:
+            how = effort.part(share), backend, self._settings, seed
+            return batches.search(part, problem, *how, warm)
 
         if self._fleet:
-            return fleet.plan_fleet(columns, self._fleet, self._weight, improve, device)
+            return fleet.plan_fleet(columns, self._fleet, self._weight, search, device)
         jobs = costs.job_table(columns, self._model, max_batch)
-        problem, rows, starts = costs.sorted_problem(columns, jobs, max_batch, self._weight)
-        jobs = problem.jobs.numpy()[0]  # lets go of the table in row order
-        effort = effort_left(began, seconds, moves)  # first: matching ids adds nothing to the end
-        warm = None
-        if self._last and (previous := _previous(*self._last, queue)) is not None:
-            passes = 1 if large.serves(costs.Sizes.of(problem)) else PASSES
-            mended = cpu.mend(problem, previous[rows], passes if max_batch > 1 else 0)
-            starts = np.concatenate((mended, starts))
-            held = np.count_nonzero(previous >= 0) / len(previous)
-            warm = mended[None] if held >= WARM_SHARE else None
-        batch = search(problem, starts[None], effort, backend, self._settings, seed, warm, both)[0]
-
-        job_of = np.empty_like(rows)
-        job_of[rows] = np.arange(len(rows))
-        self._last = queue, batch[job_of]
-        return make_plan(columns, jobs, *from_numbers(rows, batch), device, job_of=job_of)
+        problem = costs.problem_of(columns, jobs, max_batch, self._weight)
+        numbers = search(columns, problem, 1.0, self._last and _previous(*self._last, queue))
+        self._last = queue, numbers
+        return make_plan(columns, jobs, *from_numbers(np.arange(len(queue)), numbers), device)
 
 
 def _previous(old: Queue, batch: Array, queue: Queue) -> Array | None:
@@ -130,35 +99,6 @@ def _previous(old: Queue, batch: Array, queue: Queue) -> Array | None:
 
 def _span(ids: Array) -> int:
     return int(ids.max()) - int(ids.min()) + 1 if len(ids) else 0
-
-
-def ready(
-    name: str,
-    device: torch.device | None,
-    home: torch.device,
-    count: int,
-    max_batch: int,
-    several: bool,
-) -> backends.Backend:
-    """The backend for a queue of `count` requests whose tensors are at `home`, compiled."""
-    backend = backends.choose(name, device, home)
-    _warm_up(backend, several)
-    if name == "auto" and backend != backends.CPU:
-        pays = crossover.pays(crossover.ratios(backend), count) and backend.has_pairs(max_batch)
-        return backend if pays else backends.CPU
-    return backend
-
-
-@cache
-def _warm_up(backend: backends.Backend, several: bool) -> None:
-    """Compile or load the search and the code around it, so that no budget pays for that."""
-    prepare(backend)
-    queue, model = Queue(1, 1), LatencyModel.preset(DEFAULT_PRESET)
-    if backend.name == "triton" and backend.device.type == "cuda":
-        crossover.calibrate(backend)
-    for rule in fleet.RULES if several else ():
-        engines = fleet.Fleet.of(1, model, 1, rule)
-        fleet.plan_fleet(queue._columns, engines, 1.0, lambda _, starts: starts[:, 0])
 
 
 def schedule(

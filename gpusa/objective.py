@@ -42,8 +42,9 @@ def evaluate(
     heads[:, 0] = 0
     largest = int(sizes.max())
     jobs = costs.job_table(queue._columns, model, largest)
-    problem = chosen.send(costs.single_problem(jobs, queue._columns, largest))
-    met, total = chosen.kernels.evaluate(problem, order, heads[:, :-1].cumsum(-1))
+    problem = costs.problem_of(queue._columns, jobs, largest)._replace(jobs=chosen.send(jobs))
+    plans = torch.empty_like(order).scatter_(-1, order, heads[:, :-1].cumsum(-1)).int()
+    met, total = chosen.kernels("batches").score(problem, plans).unbind(-1)
     return (1000 * met / total).to(home, widest(home)).reshape(shape)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from gpusa_kernels.cpu.jobs import time_plan
+from gpusa_kernels.batches.jobs import time_plan
 from torch import Tensor
 
 from gpusa.checks import Array
@@ -52,16 +52,13 @@ def make_plan(
     sizes: Array,
     device: torch.device | None = None,
     homes: Array | None = None,
-    job_of: Array | None = None,
 ) -> Plan:
     """Time `order` [N], cut into `sizes` [M]. `jobs` is the queue's table.
 
-    `homes` [M] is the instance of each batch, if there are several. `job_of` [N] is each request's
-    place in the table, if that is not in row order.
+    `homes` [M] is the instance of each batch, if there are several.
     """
     count, homes = len(order), np.zeros(len(sizes), np.int64) if homes is None else homes
-    job_of = np.arange(count) if job_of is None else job_of
-    priority, met, start, finish = time_plan(jobs, job_of, order, sizes, homes)
+    priority, met, start, finish = time_plan(jobs, order, sizes, homes)
     hits, total = int(np.count_nonzero(met)), float(finish.sum() + queue.waited_ms.sum())
     figures = (1000 * hits / total, hits / count, total / count) if count else (0.0, 1.0, 0.0)
     tensors = [

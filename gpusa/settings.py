@@ -24,10 +24,6 @@ class Settings:
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, checks.whole(name, value, 1, limit))
 
-    @property
-    def _is_default(self) -> bool:
-        return self == _DEFAULTS
-
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Settings":
         return stored.load(path, *_FORMAT, cls)

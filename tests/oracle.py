@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 import gpusa
-from gpusa.search import costs, synthetic
 
 
 def linear(coefficients, size, length):
@@ -53,11 +52,3 @@ def random_queue(count, seed, max_batch=4):
         slo_tpot_ms=sometimes(16.5, 18 + 0.6 * max_batch),
         waited_ms=rng.uniform(0, 500, count) * rng.integers(0, 2, count),
     )
-
-
-def overloaded(model, count, max_batch, overload, seed=0):
-    """(problem, starts [1, S, N]) of a generated queue, its deadlines divided by `overload`."""
-    queue = synthetic.queue(count, max_batch, seed, overload=overload)._columns
-    jobs = costs.job_table(queue, model, max_batch)
-    problem, _, starts = costs.sorted_problem(queue, jobs, max_batch, 1.0)
-    return problem, starts[None]

@@ -19,7 +19,18 @@ def test_the_wheel_holds_every_module_and_plans_outside_the_checkout(tmp_path):
         ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__")
     )
     subprocess.run(
-        [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", site, source],
+        [
+            sys.executable,
+            "-m",
+            "pip",
+            "install",
+            "-q",
+            "--no-deps",
+            "--no-compile",
+            "--target",
+            site,
+            source,
+        ],
         check=True,
     )
     packages = [ROOT / "gpusa", *ROOT.glob("kernels/*"), *ROOT.glob("integrations/*")]
@@ -29,7 +40,7 @@ def test_the_wheel_holds_every_module_and_plans_outside_the_checkout(tmp_path):
     assert {module for module in modules if not (site / module).exists()} == set()
 
     environment = os.environ | {"PYTHONPATH": str(site)}
-    environment.pop("NUMBA_CACHE_DIR", None)
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
     command = [
         site / "bin/gpusa",
         "plan",
@@ -39,7 +50,7 @@ def test_the_wheel_holds_every_module_and_plans_outside_the_checkout(tmp_path):
         "--json",
     ]
     assert json.loads(subprocess.check_output(command, cwd=tmp_path, env=environment))["g"] > 0
-    assert list(site.rglob("*.nbi"))  # so it was this copy that compiled and ran
+    assert list(site.rglob("horizons.*.pyc"))  # so it was this copy that ran
 
 
 def test_only_an_older_vllm_is_refused():

@@ -4,7 +4,7 @@ import itertools
 import math
 
 import numpy as np
-from gpusa_kernels.problem import TINY
+from gpusa_kernels.batches.problem import TINY
 
 from gpusa import checks, latency
 from gpusa.latency import LatencyModel

@@ -1,7 +1,6 @@
 """Sort by one key and fill each batch."""
 
 import numpy as np
-from gpusa_kernels.cpu.orders import ARRIVAL, COST, LATEST_START, ROW_MASK, sort_keys
 
 from gpusa import checks, latency
 from gpusa.latency import LatencyModel
@@ -12,24 +11,22 @@ from gpusa.search import costs
 
 def fcfs(queue: Queue, model: LatencyModel | str, max_batch: int) -> Plan:
     """Longest wait first, then row order."""
-    return _sorted_plan(ARRIVAL, queue, model, max_batch)
+    return _sorted_plan("fcfs", queue, model, max_batch)
 
 
 def sjf(queue: Queue, model: LatencyModel | str, max_batch: int) -> Plan:
     """Shortest execution time in a full batch first."""
-    return _sorted_plan(COST, queue, model, max_batch)
+    return _sorted_plan("sjf", queue, model, max_batch)
 
 
 def edf(queue: Queue, model: LatencyModel | str, max_batch: int) -> Plan:
     """Earliest deadline first, a deadline being the latest on-time start in a full batch."""
-    return _sorted_plan(LATEST_START, queue, model, max_batch)
+    return _sorted_plan("edf", queue, model, max_batch)
 
 
-def _sorted_plan(key: int, queue: Queue, model: LatencyModel | str, max_batch: int) -> Plan:
+def _sorted_plan(rule: str, queue: Queue, model: LatencyModel | str, max_batch: int) -> Plan:
     queue, model = checks.instance("queue", queue, Queue), latency.resolve(model)
     max_batch = costs.batch_limit(max_batch, len(queue))
     jobs = costs.job_table(queue._columns, model, max_batch)
-    *_, e2e, ttft, _, waited = queue._columns
-    keys = sort_keys(e2e, ttft, waited, jobs, np.array([max_batch]), np.inf)[key]
-    order = np.sort(keys) & ROW_MASK
+    order = costs.baseline_order(rule, queue._columns, jobs, max_batch)
     return make_plan(queue._columns, jobs, *from_numbers(order, np.arange(len(jobs)) // max_batch))

@@ -33,8 +33,4 @@ def program() -> int:
 
 
 def _run(options: argparse.Namespace) -> int | None:
-    if options.command == "plan" and options.backend in ("auto", "cpu"):
-        head_start = importlib.import_module("gpusa.cli.head_start")
-        one_engine = options.instances in (None, 1)
-        head_start.begin(one_engine and head_start.looks_large(options.queue, options.max_batch))
     return importlib.import_module(f"gpusa.cli.{options.command}").run(options)

@@ -241,6 +241,7 @@ COMMANDS = {
         _tune,
         "Find the chain count and temperatures that suit a queue, a device and a budget.",
     ),
+    "compile": (lambda parser: None, "Compile every CPU kernel into $GPUSA_CACHE_DIR."),
     "selftest": (
         _selftest,
         "Check each backend against the reference, and time a GPU beside the CPU.",

@@ -5,7 +5,7 @@ import math
 import time
 from typing import Any
 
-from gpusa import baselines, checks, latency
+from gpusa import checks, latency
 from gpusa.annealer import Annealer
 from gpusa.cli import kernels, plots, shared
 from gpusa.cli.shell import print_json, print_table, say
@@ -14,7 +14,7 @@ from gpusa.plan import Plan
 from gpusa.queue import MAX_REQUESTS, Queue
 from gpusa.readers.queues import read_queue
 from gpusa.search import costs, fleet
-from gpusa.search.effort import check_effort
+from gpusa.search.effort import Effort
 
 SHOWN_INSTANCES, SHOWN_BATCHES, SHOWN_REQUESTS = 8, 20, 8
 
@@ -31,25 +31,19 @@ def run(options: argparse.Namespace) -> None:
     engines = fleet.Fleet.of(instances, model, max_batch, options.assign)
     queue = read_for(options.queue, engines)
     keywords = shared.search_keywords(options)
-    effort = check_effort(keywords.pop("budget_ms"), keywords.pop("steps"))
+    effort = {name: keywords.pop(name) for name in ("budget_ms", "steps")}
+    Effort.of(**effort)
     if count > 1:
         keywords |= {"instances": instances, "assign": options.assign}
     annealer = Annealer(model, max_batch, chains=options.chains, **keywords)
     max_batch = costs.batch_limit(max_batch, len(queue))
-    seconds = effort[0] if annealer._settings._is_default else None
-    sizes = len(queue), count > 1, max_batch, seconds
-    backend = kernels.load(options.backend, options.device, *sizes)
+    backend = kernels.load(options.backend, options.device, max_batch)
 
     began = time.monotonic()
-    plan = annealer._search(queue, max_batch, backend, *effort, both=seconds is None)
+    plan = annealer.schedule(queue, **effort)
     took_ms = 1000 * (time.monotonic() - began)
     say(f"planned {len(queue):,} requests in {took_ms:.1f} ms on the {backend.name} backend")
-    others = {
-        name: fleet.plan_fleet(queue._columns, engines, 1.0, lambda _, starts, k=k: starts[:, k])  # type: ignore[misc]
-        if count > 1
-        else getattr(baselines, name)(queue, model, max_batch)
-        for k, name in enumerate(("sjf", "fcfs"))
-    }
+    others = {name: fleet.baseline(name, queue._columns, engines) for name in ("sjf", "fcfs")}
 
     if options.json:
         compared = {name: _figures(other) for name, other in others.items()}

@@ -1,148 +1,162 @@
-"""Check each backend against the reference, and time a GPU beside the CPU."""
+"""Check each backend against the reference, and time a GPU beside the CPU.
+
+Each part runs in a process of its own, so that one that crashes or hangs spoils no other.
+"""
 
 import argparse
+import importlib
+import multiprocessing
 import platform
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from importlib import metadata
-from typing import Any
+from multiprocessing.connection import Connection
+from statistics import median
+from typing import Any, NamedTuple
 
 import torch
-from gpusa_kernels.cpu.threads import CORES
-from gpusa_kernels.problem import Problem, Sweep
-from torch import Tensor
+from gpusa_kernels import cache
+from gpusa_kernels.threads import CORES
 
-from gpusa.cli import kernels
+from gpusa import baselines
+from gpusa.annealer import schedule
 from gpusa.cli.shell import print_json, print_table, say
-from gpusa.search import backends, crossover, verify
+from gpusa.latency import DEFAULT_PRESET
+from gpusa.search import backends, synthetic, verify, warming
 from gpusa.search.backends import Backend
 
-COUNT, MAX_BATCH, SECONDS = 256, 8, 0.2
-# (requests, max_batch, chains)
-MOVES = (64, 8, 16), (64, 8, 1024), (1024, 16, 16), (1024, 16, 256)
-PAIRS = (1024, 16, 2), (1024, 16, 128), (4096, 32, 2), (4096, 32, 128)
+SECONDS = 450.0  # for all of it; what has not begun by then is reported as not run
+PART_SECONDS = 180.0
+COUNT, MAX_BATCH = 1024, 16  # of the queue on which the kernels are timed
+BUDGETS = (256, 8, 10), (4096, 32, 20), (4096, 32, 200)  # (requests, max_batch, ms)
+CPU_CHAINS, GPU_CHAINS = (CORES,), (16, 256, 1024)
+
+
+class Part(NamedTuple):
+    name: str
+    work: Callable[[], Any]
 
 
 def run(options: argparse.Namespace) -> int:
+    deadline = time.monotonic() + SECONDS
     gpu = options.device or ("cuda" if torch.cuda.is_available() else None)
-    pairs = [("torch", "cpu"), ("cpu", "cpu"), *([("torch", gpu)] if gpu else [])]
+    checked = [backends.CPU, *([Backend("torch", backends.find_device(gpu))] if gpu else [])]
     if backends.has_triton() and (backends.interpreting() or (gpu or "").startswith("cuda")):
-        pairs.append(("triton", gpu or "cpu"))
+        checked.append(Backend("triton", backends.find_device(gpu or "cpu")))
     else:
         say("triton: not checked; it needs a GPU (or TRITON_INTERPRET=1) and the triton package")
-    results = [_check(name, device) for name, device in pairs]
-    compared = [
-        backends.CPU,
-        *([backends.choose("auto", backends.find_device(gpu))] if gpu else []),
-    ]
-    compared = list(dict.fromkeys(compared))
-    report: dict[str, Any] = {
-        "machine": _machine(gpu),
-        "backends": results,
-        "timings": list(_timings(compared)),
+
+    # The checks compile the kernels, so they run side by side. The timings need the machine alone.
+    parts = [Part("cpu: a first search", _first_search), *(p for b in checked for p in _checks(b))]
+    with ThreadPoolExecutor(CORES) as pool:
+        verdicts = list(pool.map(partial(_alone, deadline=deadline), parts))
+    checks = [{"check": p.name, "result": v or "ok"} for p, v in zip(parts, verdicts, strict=True)]
+    timings = []
+    for backend in checked:
+        if backend.name == "cpu" or backend.device.type == "cuda":
+            for chains in (
+                CPU_CHAINS
+                if backend.name == "cpu"
+                else GPU_CHAINS[: 1 if backend.name == "torch" else None]
+            ):
+                name = f"{backend.name}, {chains} chains"
+                figures = _alone(Part(name, partial(_timings, backend, chains)), deadline)
+                if isinstance(figures, str):
+                    checks.append({"check": f"timing {name}", "result": figures})
+                else:
+                    timings.append({"backend": backend.name, "chains": chains, **figures})
+    report = {"machine": _machine(gpu), "checks": checks, "timings": timings}
+    print_json(report) if options.json else _print(report)
+    return int(any(check["result"] != "ok" for check in checks))
+
+
+def _checks(backend: Backend) -> list[Part]:
+    chains = 2 if backend.name == "triton" and backends.interpreting() else 8
+    cases = {
+        name: [partial(verify.disagreement, backend, name, *size, chains) for size in sizes]
+        for name, sizes in verify.CASES.items()
     }
-    report["gpu_over_cpu"] = crossover.ratios(compared[-1]) if len(compared) > 1 else {}
-    print_json(report) if options.json else _print(report, compared)
-    return int(any(result["check"] not in ("ok", "reference") for result in results))
+    if backend.name == "triton" and backend.device.type == "cuda":  # each width is compiled apart
+        return [
+            Part(f"triton: {name}, {case.args[2]} requests", case)
+            for name in cases
+            for case in cases[name]
+        ]
+    return [Part(f"{backend.name}: {name}", partial(_first_fault, cases[name])) for name in cases]
+
+
+def _first_fault(checks: Sequence[Callable[[], str | None]]) -> str | None:
+    return next(filter(None, (check() for check in checks)), None)
+
+
+def _first_search() -> None:
+    warming.prepare_batches(backends.CPU, MAX_BATCH)
+
+
+def _timings(backend: Backend, chains: int) -> dict[str, float]:
+    names = "G evaluations/s", "single moves/s", "rounds of pairs/s"
+    rates = (verify.rate(backend, name, COUNT, MAX_BATCH, chains) for name in verify.CASES)
+    figures = dict(zip(names, rates, strict=False))
+    how: dict[str, Any] = {"backend": backend.name, "device": backend.device, "chains": chains}
+    for count, max_batch, ms in BUDGETS:
+        given = synthetic.queue(count, max_batch), DEFAULT_PRESET, max_batch
+        g = median(schedule(*given, budget_ms=ms, seed=seed, **how).g for seed in range(5))
+        figures[f"G, {count}/{max_batch} in {ms} ms"] = g / baselines.sjf(*given).g
+    return figures
+
+
+def _alone(part: Part, deadline: float) -> Any:
+    """Its result, or a sentence that says why there is none."""
+    began, context = time.monotonic(), multiprocessing.get_context("spawn")
+    if (seconds := min(PART_SECONDS, deadline - began)) <= 0:
+        return "not run: the time was up"
+    results, sender = context.Pipe(duplex=False)
+    process = context.Process(target=_report_to, args=(sender, part.work), daemon=True)
+    process.start()
+    sender.close()
+    try:
+        result = results.recv() if results.poll(seconds) else f"no result in {seconds:.0f} s"
+    except EOFError:
+        process.join(5)
+        result = f"its process ended with status {process.exitcode}"
+    process.kill()
+    process.join()
+    outcome = result if isinstance(result, str) else "ok"
+    say(f"{part.name}: {outcome} ({time.monotonic() - began:.0f} s)")
+    return result
+
+
+def _report_to(sender: Connection, work: Callable[[], Any]) -> None:
+    try:
+        result = work()
+    except Exception as error:
+        result = f"{type(error).__name__}: {error}"[:500]
+    cache.close()
+    sender.send(result)
 
 
 def _machine(gpu: str | None) -> dict[str, str]:
-    packages = "gpusa", "torch", "numba", *(["triton"] if backends.has_triton() else [])
+    packages = "torch", "numba", *(["triton"] if backends.has_triton() else [])
     cuda = gpu and gpu.startswith("cuda")
-    return {name: metadata.version(name) for name in packages} | {
+    return {name: str(importlib.import_module(name).__version__) for name in packages} | {
         "python": platform.python_version(),
+        "kernels": cache.key(),
         "cpu": f"{platform.machine()}, {CORES} threads",
         "gpu": torch.cuda.get_device_name(gpu) if cuda else gpu or "none",
     }
 
 
-def _timings(compared: list[Backend]) -> Iterator[dict[str, Any]]:
-    cases = {
-        **{f"moves/s, {n:,} requests, {c} chains": partial(_moves, n, b, c) for n, b, c in MOVES},
-        **{f"pairs/s, {n:,} requests, {c} chains": partial(_pairs, n, b, c) for n, b, c in PAIRS},
-    }
-    for name, measure in cases.items():
-        say(f"timing {name}")
-        yield {"case": name} | {backend.name: measure(backend) for backend in compared}
-
-
-def _print(report: dict[str, Any], compared: list[Backend]) -> None:
+def _print(report: dict[str, Any]) -> None:
+    print("# gpusa selftest\n")
     print("; ".join(f"{name} {value}" for name, value in report["machine"].items()), "\n")
-    speeds, names = ("evaluations_per_s", "moves_per_s"), [backend.name for backend in compared]
-    print_table(
-        ("backend", "device", "check", f"G evaluations/s (N={COUNT})", "moves/s"),
-        (
-            (r["backend"], r["device"], r["check"], *(f"{r[s]:,.0f}" for s in speeds))
-            for r in report["backends"]
-        ),
-    )
-    rows = ((row["case"], *(f"{row[name]:,.0f}" for name in names)) for row in report["timings"])
-    print_table(("", *names), rows)
-    if ratios := report["gpu_over_cpu"]:
-        print_table(
-            ("requests", f"G over the CPU's in {1000 * crossover.SECONDS:g} ms", "auto takes"),
-            ((f"{n:,}", f"{x:.3f}", names[crossover.pays(ratios, n)]) for n, x in ratios.items()),
-        )
+    print_table(("check", "result"), (row.values() for row in report["checks"]), left="result")
+    if timings := report["timings"]:
+        print(f"Speeds are over all chains, on {COUNT:,} requests in batches of {MAX_BATCH}.")
+        print("G is over shortest first's, as the median of five seeds.\n")
+        cells = ([_figure(value) for value in row.values()] for row in timings)
+        print_table(list(timings[0]), cells)
 
 
-def _check(name: str, device: str) -> dict[str, Any]:
-    say(f"checking {name} on {device}")
-    backend = kernels.load(name, device, COUNT)
-    emulated = name == "triton" and backends.interpreting()
-    if (name, device) == ("torch", "cpu"):
-        verdict = "reference"
-    else:
-        verdict = (
-            verify.disagreement(backend, *((1, 10) if emulated else ()))
-            or verify.pair_disagreement(backend, *((1, 1) if emulated else ()))
-            or verify.exchange_disagreement(backend, *((1, 1) if emulated else ()))
-            or "ok"
-        )
-    chains = 1 if emulated else 64 if device == "cpu" else 2048
-    return {
-        "backend": name,
-        "device": "interpreter" if emulated else device,
-        "check": verdict,
-        "evaluations_per_s": _evaluations(chains, backend),
-        "moves_per_s": _moves(COUNT, MAX_BATCH, chains, backend),
-    }
-
-
-def _evaluations(chains: int, backend: Backend) -> float:
-    problem, batch = verify.sample(COUNT, MAX_BATCH, chains)
-    sent, (number, order) = backend.send(problem), batch[0].to(backend.device).long().sort(-1)
-    return _rate(lambda: len(backend.kernels.evaluate(sent, order, number)[0].cpu()))
-
-
-def _moves(count: int, max_batch: int, chains: int, backend: Backend) -> float:
-    problem, batch = verify.sample(count, max_batch, chains)
-    return _steps(backend.kernels.anneal, problem, batch, 0.05 / count, backend)
-
-
-def _pairs(count: int, max_batch: int, chains: int, backend: Backend) -> float:
-    problem, seats = verify.sample_seats(count, max_batch, chains)
-    return seats.shape[2] / 2 * _steps(backend.kernels.repartition, problem, seats, 1.0, backend)
-
-
-def _steps(kernel: Any, problem: Problem, plans: Tensor, heat: float, backend: Backend) -> float:
-    """A second, over all chains."""
-    sent, plans = backend.send(problem), plans.to(backend.device)
-    heats = sent.jobs.new_full(plans.shape[:2], heat)
-
-    def sweep() -> int:
-        last, _, steps = kernel(
-            sent, plans, heats, Sweep(0, time.monotonic() + SECONDS, 1.0, 1.0, 0)
-        )
-        backend.fetch(last[:, :1])
-        return plans.shape[1] * steps
-
-    return _rate(sweep)
-
-
-def _rate(work: Callable[[], int]) -> float:
-    work()
-    began, done = time.monotonic(), 0
-    while (elapsed := time.monotonic() - began) < 0.8 * SECONDS:
-        done += work()
-    return done / elapsed
+def _figure(value: Any) -> str:
+    return f"{value:,.{3 if value < 100 else 0}f}" if isinstance(value, float) else str(value)

@@ -12,7 +12,7 @@ from gpusa.cli.flags import CPU_CHAINS, GPU_CHAINS
 from gpusa.cli.shell import print_json, print_table, progress, say
 from gpusa.plan import Plan
 from gpusa.queue import MAX_REQUESTS, Queue
-from gpusa.search import synthetic, tuning
+from gpusa.search import costs, synthetic, tuning
 from gpusa.settings import MAX_CHAINS, Settings
 
 
@@ -31,7 +31,9 @@ def run(options: argparse.Namespace) -> None:
         queue = Queue.read(options.queue)
     seeds = checks.whole("--seeds", options.seeds, 1, 1000)
     budget_ms = checks.real("budget_ms", options.budget_ms, 0, 1e9)
-    backend = kernels.load(options.backend, options.device, len(queue))
+    backend = kernels.load(
+        options.backend, options.device, costs.batch_limit(max_batch, len(queue))
+    )
     chains = options.chains or (GPU_CHAINS if backend.device.type == "cuda" else CPU_CHAINS)
     candidates = tuning.grid(
         shared.whole_numbers("--chains", chains, MAX_CHAINS),

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from gpusa_kernels.cpu.fleets import most_memory
+from gpusa_kernels.batches.fleets import most_memory
 from gpusa_kernels.engine.census import Census, census
 from gpusa_kernels.engine.costs import TERMS, Engine, features
 

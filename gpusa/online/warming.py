@@ -1,13 +1,11 @@
 """Compile or load all the code that scheduling uses, so that no step pays for it."""
 
 import atexit
+import contextlib
 import gc
-import subprocess
-import sys
 from functools import cache
 
-from gpusa_kernels.cpu import missing_on_disk
-from gpusa_kernels.engine import rule
+from gpusa_kernels import cache as kernel_cache
 
 from gpusa.latency import DEFAULT_PRESET, LatencyModel
 from gpusa.online.dispatcher import Capacity, Dispatcher
@@ -15,8 +13,6 @@ from gpusa.online.lengths import Lengths
 from gpusa.online.options import Options
 from gpusa.online.sequence import SeqState
 from gpusa.online.timing import Step, Timing
-
-COMPILE_SECONDS = 1800
 
 
 @cache
@@ -33,15 +29,13 @@ def warm_up() -> None:
     dispatcher.decide(0.0)
     dispatcher.finish(seq, 1.0)
     dispatcher.lengths.refresh()
+    with contextlib.suppress(OSError):  # a cache that cannot be written only makes starts slower
+        kernel_cache.save()
 
 
 def warm_up_elsewhere() -> None:
-    """`warm_up` for a process that is serving. Compiling holds the GIL, so if the code is not on
-    disk yet, another process puts it there."""
-    if missing_on_disk(rule.decide):
-        script = "import os, gpusa.online; os.nice(5); gpusa.online.warm_up()"
-        subprocess.run([sys.executable, "-c", script], check=False, timeout=COMPILE_SECONDS)
-    warm_up()
+    """`warm_up` for a process that is serving, in which nothing may be compiled."""
+    kernel_cache.compile_elsewhere(warm_up)
 
 
 def freeze_heap() -> None:

@@ -1,19 +1,13 @@
 """Bytes to text."""
 
-import codecs
 import gzip
 import io
+import json
 import os
 import zlib
 
 from gpusa import checks
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _ARCHIVES = (
     *(b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"),  # zip and xlsx, xls, Parquet
     *(b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"),  # gzip twice, bzip2, xz, zstd
@@ -40,11 +34,7 @@ def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
             raise ValueError(f"{path}: unpacked, it is over the limit of {max_bytes >> 20} MiB")
     if data.startswith(_ARCHIVES) or data[257:262] == b"ustar":
         raise ValueError(f"{path}: this is a workbook or an archive; save it as CSV or JSON Lines")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and (head := data[:200]).count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    text = data.decode(encoding, "replace").lstrip("\ufeff").rstrip("\x1a\0")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data), "replace").read()
 
 
 def _read(file: io.BufferedIOBase, max_bytes: int) -> bytes | None:

@@ -1,4 +1,4 @@
-"""Choosing where the kernels run."""
+"""Choosing where the kernels run. A device sets how many chains there are, and nothing else."""
 
 import importlib
 import importlib.util
@@ -8,81 +8,56 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from gpusa_kernels.problem import Problem, energy
+from gpusa_kernels.batches.problem import JOBS_A_MOVE
+from gpusa_kernels.parameters import PARAMETERS
+from gpusa_kernels.threads import CORES
 from torch import Tensor
 
 from gpusa.checks import Array
 from gpusa.plan import widest
+from gpusa.search.effort import CPU_MOVES_A_SECOND, Effort
 
 NAMES = ("auto", "triton", "cpu", "torch")
 _MODULES = {"triton": "triton", "cpu": "cpu", "torch": "reference"}
 _CPU = torch.device("cpu")
-UNTIMED_PROGRAMS = 256  # on any GPU, so that a count of moves gives the same plan on all
-EMULATED_PROGRAMS = 4
+ROUND_SECONDS = 2e-4  # a guess at the host's time to launch one round on a device
+GPU_CHAINS, GPU_REQUESTS = 256, 1 << 21  # at most, in one population
 
 
 class Backend(NamedTuple):
     name: str
     device: torch.device
 
-    @property
-    def kernels(self) -> Any:
-        """A module with the operations of `gpusa_kernels.reference`."""
-        return _module(_MODULES[self.name])
+    def kernels(self, problem: str) -> Any:
+        """This backend's module in the package `gpusa_kernels.<problem>`."""
+        return _module(f"{problem}.{_MODULES[self.name]}")
 
-    @property
-    def windows(self) -> Any:
-        """A module with `split` and `join`, as in `gpusa_kernels.windows`."""
-        return _module("cpu" if self.name == "cpu" else "windows")
+    def send(self, values: Array | Tensor) -> Tensor:
+        tensor = torch.from_numpy(values) if isinstance(values, np.ndarray) else values
+        if self.device == _CPU:
+            return tensor
+        return tensor.to(self.device, widest(self.device) if tensor.is_floating_point() else None)
 
-    def has_pairs(self, max_batch: int) -> bool:
-        """A Triton program holds a pair of batches in its registers."""
-        return self.name != "triton" or max_batch <= self.kernels.PAIR_WIDTHS[-1]
+    def chains(self, size: int, effort: Effort) -> int:
+        """For plans of `size` requests. A count of moves gets the same on every machine."""
+        if self.device != _CPU:
+            return max(min(GPU_CHAINS, GPU_REQUESTS // max(size, 1)), 1)
+        if not effort.deadline:
+            return PARAMETERS.rungs
+        settled = effort.moves_each(CPU_MOVES_A_SECOND) / (PARAMETERS.settled_moves * size**1.5 + 1)
+        return CORES * int(min(max(settled, 1), PARAMETERS.most_chains_a_core))
 
-    def send(self, problem: Problem) -> Problem:
+    def moves_a_second(self, size: int, chains: int) -> float:
+        """Of each chain. Beyond the CPU's these are guesses, which the first sweep corrects."""
         if self.name == "cpu":
-            return problem
-        jobs, terms = (
-            t.to(self.device, widest(self.device), non_blocking=True) for t in problem[:2]
-        )
-        return Problem(jobs, terms, problem.weight)
+            return CPU_MOVES_A_SECOND / -(-chains // CORES)
+        return 1e8 / max(size, 256) if self.name == "triton" else 2e3
 
-    def spread(self, few: Array, count: int) -> Tensor:
-        """[P, count, ...] on the device, from copies of `few` [P, S, ...] in turn."""
+    def round_moves(self, size: int) -> float:
+        """The single moves that take as long as one round over a whole plan."""
         if self.name == "cpu":
-            return torch.from_numpy(few.take(np.arange(count) % few.shape[1], 1))
-        dtype = widest(self.device) if few.dtype.kind == "f" else None
-        sent = torch.from_numpy(few).to(self.device, dtype, non_blocking=True)
-        return sent[:, torch.arange(count, device=self.device) % few.shape[1]]
-
-    def fetch(self, plans: Tensor) -> Array:
-        """This waits for the device."""
-        fetched = np.ascontiguousarray(plans.cpu().numpy())
-        if self.name == "triton":
-            self.kernels.launches.finished(self.device)
-        return fetched
-
-    def wait(self) -> None:
-        """For all that has been queued."""
-        self.fetch(torch.empty(1, device=self.device))
-
-    def energies(self, problem: Problem, plans: Tensor) -> Tensor:
-        met, total = self.kernels.score(problem, plans)
-        return energy(met, total, problem.weight)
-
-    def fittest(self, problem: Problem, plans: Tensor, keep: int) -> Tensor:
-        """The best of `plans` [P, C, N], chosen on the device."""
-        places = self.energies(problem, plans).topk(min(keep, plans.shape[1]), largest=False)
-        return plans.take_along_dim(places.indices[..., None], 1)
-
-    def programs(self, width: int, timed: bool) -> int:
-        """Chains of this many jobs that the device runs at once."""
-        if self.device.type != "cuda":
-            return EMULATED_PROGRAMS
-        if not timed or self.name != "triton":
-            return UNTIMED_PROGRAMS
-        each = next(n for block, n in self.kernels.stepping.RESIDENT.items() if block >= width)
-        return each * self.kernels.launches.processors(self.device)
+            return size / JOBS_A_MOVE
+        return max(self.moves_a_second(size, 1) * ROUND_SECONDS, 3.0)
 
 
 CPU = Backend("cpu", _CPU)

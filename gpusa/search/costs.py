@@ -1,13 +1,9 @@
 """From requests to the jobs that the kernels search, under the batched engine model."""
 
-from typing import NamedTuple
-
 import numpy as np
-import torch
-from gpusa_kernels import problem as col
-from gpusa_kernels.cpu import jobs as compiled_jobs
-from gpusa_kernels.cpu.orders import cut_orders, likely_size, sort_keys
-from gpusa_kernels.problem import FOREVER, Problem
+from gpusa_kernels.batches import jobs as compiled_jobs
+from gpusa_kernels.batches import problem as col
+from gpusa_kernels.batches.problem import FOREVER, TINY, Problem
 
 from gpusa import checks
 from gpusa.checks import Array, RowError
@@ -16,21 +12,9 @@ from gpusa.queue import Columns
 
 MAX_BATCH = 1024
 MAX_WORK_MS = 1e20  # summed run times; with more, a kernel's prices could pass FOREVER
-
-
-class Sizes(NamedTuple):
-    problems: int
-    jobs: int  # of each, with padding
-    max_batch: int
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Sizes":
-        groups, count, _ = problem.jobs.shape
-        return cls(groups, count, int(max(problem.terms.numpy()[:, col.MAX_BATCH].tolist())))
-
-    @property
-    def all_jobs(self) -> int:
-        return self.problems * self.jobs
+BASELINES = "sjf", "fcfs", "edf"
+LIKELY = 0.68  # of the square-root rule's batch size, since a search gains most in smaller batches
+ROW_BITS = (1 << 17) - 1  # hold the row of the longest queue
 
 
 def batch_limit(max_batch: int, count: int) -> int:
@@ -55,7 +39,7 @@ def job_table(queue: Columns, model: LatencyModel, max_batch: int) -> Array:
     return jobs
 
 
-def cost(jobs: Array, size: Array | int) -> Array:
+def cost(jobs: Array, size: Array | float) -> Array:
     return jobs[:, col.COST] + jobs[:, col.COST_SLOPE] * size
 
 
@@ -66,9 +50,43 @@ def latest_start(jobs: Array, size: Array | int) -> Array:
     return np.where(fits, np.minimum(by_end, by_first), -FOREVER)
 
 
-def single_problem(jobs: Array, queue: Columns, max_batch: int, weight: float = 1.0) -> Problem:
-    terms = np.array([[len(jobs), max_batch, 0.0, queue.waited_ms.sum(), 0.0]])
-    return Problem(torch.from_numpy(jobs[None]), torch.from_numpy(terms), weight)
+def problem_of(queue: Columns, jobs: Array, max_batch: int, weight: float = 1.0) -> Problem:
+    return Problem(jobs, int(max_batch), weight, 0.0, float(queue.waited_ms.sum()))
+
+
+def baseline_order(rule: str, queue: Columns, jobs: Array, max_batch: int) -> Array:
+    """The rows by one of BASELINES: the cost or the latest start in a full batch, or the wait."""
+    if rule == "fcfs":
+        return _sorted(-queue.waited_ms)
+    return _sorted((cost if rule == "sjf" else latest_start)(jobs, max_batch))
+
+
+def baseline_plan(rule: str, queue: Columns, problem: Problem) -> Array:
+    """[N]: each row's batch, when that order fills each batch."""
+    order = baseline_order(rule, queue, problem.jobs, problem.max_batch)
+    plan = np.empty(len(order), np.int32)
+    plan[order] = np.arange(len(order)) // problem.max_batch
+    return plan
+
+
+def cost_order(jobs: Array, max_batch: int) -> Array:
+    """The rows by cost in a batch of the likely size, since long prompts rise in it with the size.
+
+    A larger batch spreads its fixed cost, which all later jobs wait for, and slows each of its own
+    jobs. The two balance at sqrt(jobs * fixed / slope).
+    """
+    sample = jobs[:: len(jobs) // 256 | 1, : col.COST_SLOPE + 1]  # odd: kinds of job may alternate
+    fixed, slope = np.sqrt(sample.clip(0)).sum(0)
+    likely = LIKELY * len(jobs) ** 0.5 * fixed / max(slope, TINY)
+    return _sorted(cost(jobs, min(max(likely, 1), max_batch)))
+
+
+def _sorted(keys: Array) -> Array:
+    """A stable argsort, in which keys that agree to ten digits are tied. NumPy sorts values several
+    times faster than indices, so each row takes the place of its key's last bits."""
+    bits = keys.view(np.int64)
+    magnitude = bits & (2**63 - 1 - ROW_BITS)
+    return np.sort(np.where(bits < 0, -magnitude, magnitude) | np.arange(len(keys))) & ROW_BITS
 
 
 def _refuse_negative_times(queue: Columns, model: LatencyModel, max_batch: int) -> None:
@@ -88,25 +106,3 @@ def _refuse_negative_times(queue: Columns, model: LatencyModel, max_batch: int) 
                 row = int(bad.argmax())
                 cause = f"the model predicts a {what} ({times[row]:.4g} ms at batch size {size})"
                 raise RowError(row, column, cause)
-
-
-def sorted_plans(
-    queue: Columns, jobs: Array, max_batch: Array, cut: int, instances: int = 1
-) -> tuple[Array, Array]:
-    """The rows [N] in cost order, and for those rows each heuristic's batch numbers [a few, N].
-
-    Cost order is that in a batch of the likely size, since long prompts rise in it with the size.
-    `max_batch` is [1] or, where it differs by row, [N]. A new batch begins every `cut` rows.
-    """
-    times = queue.slo_e2e_ms, queue.slo_ttft_ms, queue.waited_ms
-    table = sort_keys(*times, jobs, max_batch, likely_size(jobs, instances))
-    table.sort()
-    return cut_orders(table, cut)
-
-
-def sorted_problem(
-    queue: Columns, jobs: Array, max_batch: int, weight: float
-) -> tuple[Problem, Array, Array]:
-    """(the problem with its jobs in cost order, the rows in that order, the heuristics' plans)."""
-    rows, starts = sorted_plans(queue, jobs, np.array([max_batch]), max_batch)
-    return single_problem(jobs.take(rows, 0), queue, max_batch, weight), rows, starts

@@ -4,13 +4,16 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from gpusa_kernels.problem import Sweep
+import numpy as np
+from gpusa_kernels.parameters import PARAMETERS, Sweep
+from gpusa_kernels.threads import CORES
 
 from gpusa import checks
 
 DEFAULT_BUDGET_MS = 50.0
 CPU_MOVES_A_SECOND = 1.2e7  # of one core; a rough figure that only sizes the search
-STALL = 0.1  # of the time: a sweep that overruns by more is taken to have been interrupted
+SHORTEST = 4e-4  # seconds of search, whatever the budget
+CLOSING = 3e-4, 0.5  # the time kept for the result: seconds, and times that of the set-up
 
 
 class Effort(NamedTuple):
@@ -19,57 +22,65 @@ class Effort(NamedTuple):
     deadline: float
     steps: int = 0
 
+    @classmethod
+    def of(cls, budget_ms: float | None, steps: int | None) -> "Effort":
+        """A budget runs from now."""
+        if steps is None:
+            budget = DEFAULT_BUDGET_MS if budget_ms is None else budget_ms
+            return cls(time.monotonic() + checks.real("budget_ms", budget, 0, 1e9) / 1000)
+        if budget_ms is not None:
+            raise ValueError("give budget_ms or steps, not both")
+        return cls(0.0, checks.whole("steps", steps, 0, 10**12))
+
     def seconds(self) -> float:
-        """That are left, or that a core would take for the moves."""
-        if self.deadline:
-            return max(self.deadline - time.monotonic(), 0.0)
-        return self.steps / CPU_MOVES_A_SECOND
+        return max(self.deadline - time.monotonic(), SHORTEST)
 
-    def split(self, share: float) -> tuple["Effort", "Effort"]:
-        """(this share of what is left, the rest)."""
-        steps, rest = int(share * self.steps), (1 - share) * self.seconds()
-        first = Effort(self.deadline and self.deadline - rest, steps)
-        return first, Effort(self.deadline, self.steps - steps)
+    def less_closing(self, began: float) -> "Effort":
+        """Without the time to build the result, which grows as that of the set-up since `began`."""
+        kept = CLOSING[0] + CLOSING[1] * (time.monotonic() - began)
+        return self._replace(deadline=self.deadline and self.deadline - kept)
 
-    def sweeps(self, count: int, last: float, seed: int) -> Iterator[Sweep]:
-        """At most `count` equal parts, which together cool from 1 to `last`."""
-        spans = self._timed_spans(count) if self.deadline else self._counted_spans(count)
-        for turn, (steps, deadline, begin, end) in enumerate(spans):
-            cooling = 1 - (1 - last) * begin, 1 - (1 - last) * end
-            yield Sweep(steps, deadline, *cooling, hash((seed, turn)) % 2**31)
+    def part(self, share: float) -> "Effort":
+        """This share of the time that is left. A count of moves is not shared. If no time is
+        left, only the last part searches, so that many parts cannot add up to a long overrun."""
+        if share < 1 and 0 < self.deadline < time.monotonic():
+            return Effort(0.0)
+        rest = (1 - share) * self.seconds()
+        return self._replace(deadline=self.deadline and self.deadline - rest)
 
-    def _counted_spans(self, count: int) -> Iterator[tuple[int, float, float, float]]:
-        for turn in range(count):
-            steps = self.steps * (turn + 1) // count - self.steps * turn // count
-            yield steps, 0.0, turn / count, (turn + 1) / count
+    def moves_each(self, moves_a_second: float) -> float:
+        return self.seconds() * moves_a_second if self.deadline else self.steps
 
-    def _timed_spans(self, count: int) -> Iterator[tuple[int, float, float, float]]:
-        """The last leaves time for the caller's work after a sweep, as the others have shown it.
-        A GPU's sweep is only queued when its caller comes back."""
-        began = now = time.monotonic()
-        overrun, most = 0.0, STALL * (self.deadline - began)
-        for turn in range(count):
-            if now >= (end := self.deadline - overrun):
+    def moves_in_all(self, chains: int) -> float:
+        """That the CPU's cores could make."""
+        return self.moves_each(CPU_MOVES_A_SECOND * CORES) * (1 if self.deadline else chains)
+
+    def sweeps(
+        self, moves_a_second: float, steps: int | None, rng: np.random.Generator
+    ) -> Iterator[Sweep]:
+        """Parts that together cool from 1 to 0, of so many `steps` if that is given."""
+        parts = self._timed(moves_a_second, steps) if self.deadline else self._counted(steps)
+        for moves, begin, end in parts:
+            yield Sweep(moves, 1 - begin, 1 - end, int(rng.integers(2**30)))
+
+    def _counted(self, steps: int | None) -> Iterator[tuple[int, float, float]]:
+        usual = max(-(-self.steps // PARAMETERS.sweeps), PARAMETERS.least_sweep_moves)
+        for done in range(0, self.steps, steps or usual):
+            stop = min(done + (steps or usual), self.steps)
+            yield stop - done, done / self.steps, stop / self.steps
+
+    def _timed(self, speed: float, steps: int | None) -> Iterator[tuple[int, float, float]]:
+        """A kernel cannot read the clock, so each sweep is sized by the speed of the one before.
+        The first is sized by a guess, so it is short, and it is made even if there is no time."""
+        began, whole = time.monotonic(), self.seconds()
+        usual = max(whole / PARAMETERS.sweeps, PARAMETERS.least_seconds)
+        spent, seconds = 0.0, min(usual, whole) / 2
+        while True:
+            moves = max(int(min(speed * seconds, steps or np.inf)), 1)
+            yield moves, spent / whole, min((spent + moves / speed) / whole, 1.0)
+            took = time.monotonic() - began - spent
+            spent, speed = spent + took, moves / took
+            wanted, left = steps / speed if steps else usual, whole - spent
+            if left < min(took, wanted) / 2:
                 return
-            deadline = min(now + max((end - now) / (count - turn), 2 * overrun), end)
-            yield 0, deadline, (now - began) / (end - began), (deadline - began) / (end - began)
-            now = max(time.monotonic(), deadline)
-            overrun = most = min(now - deadline, most)
-
-
-def check_effort(budget_ms: float | None, steps: int | None) -> tuple[float | None, int]:
-    """(seconds, 0) or (None, steps)."""
-    if steps is None:
-        budget = DEFAULT_BUDGET_MS if budget_ms is None else budget_ms
-        return checks.real("budget_ms", budget, 0, 1e9) / 1000, 0
-    if budget_ms is not None:
-        raise ValueError("give budget_ms or steps, not both")
-    return None, checks.whole("steps", steps, 0, 10**12)
-
-
-def effort_left(began: float, seconds: float | None, steps: int) -> Effort:
-    """Set aside time to gather the threads, and to build the result, which grows as set-up does."""
-    if seconds is None:
-        return Effort(0.0, steps)
-    gathering = min(3e-4, 0.15 * seconds)
-    return Effort(began + seconds - gathering - 0.45 * (time.monotonic() - began))
+            seconds = left if left < 1.5 * wanted else wanted

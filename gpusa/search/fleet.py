@@ -1,12 +1,12 @@
-"""Planning one queue over several instances: assign, then anneal all their queues in one call."""
+"""Planning one queue over several instances: assign the requests, and then anneal each one's."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from gpusa_kernels.cpu.fleets import lay_out, least_work, most_memory, number_through
-from gpusa_kernels.problem import Problem
+from gpusa_kernels.batches.fleets import least_work, most_memory
+from gpusa_kernels.batches.problem import Problem
 
 from gpusa import checks, latency
 from gpusa.checks import Array, RowError
@@ -14,7 +14,7 @@ from gpusa.instance import MAX_INSTANCES, Instance
 from gpusa.latency import LatencyModel
 from gpusa.plan import Plan, from_numbers, make_plan
 from gpusa.queue import MAX_REQUESTS, Columns
-from gpusa.search import costs
+from gpusa.search import batches, costs
 
 RULES = "work", "memory"
 
@@ -55,16 +55,39 @@ def plan_fleet(
     queue: Columns,
     fleet: Fleet,
     weight: float,
-    improve: Callable[[Problem, Array], Array],
+    improve: Callable[[Columns, Problem, float], Array],
     device: torch.device | None = None,
 ) -> Plan:
-    """`improve` takes the instances' problems and starting plans, and returns a plan for each."""
+    """`improve` takes one instance's requests, its problem, and its share of the requests that are
+    yet to be planned. It returns their batch numbers."""
     home, jobs, limit = assign(queue, fleet)
-    rows, ranks = costs.sorted_plans(queue, jobs, limit[home], 1, len(limit))
-    table, terms, starts, members = lay_out(jobs, home, limit, rows, ranks, queue.waited_ms)
-    found = improve(Problem(torch.from_numpy(table), torch.from_numpy(terms), weight), starts)
-    numbers, homes = number_through(np.ascontiguousarray(found), members, len(rows))
-    return make_plan(queue, jobs, *from_numbers(rows, numbers), device, homes)
+    members = np.split(
+        home.argsort(kind="stable"), np.bincount(home, minlength=len(limit)).cumsum()
+    )
+    busy = [(k, rows, queue.take(rows)) for k, rows in enumerate(members) if len(rows)]
+    problems = [costs.problem_of(part, jobs[rows], limit[k], weight) for k, rows, part in busy]
+    # G is one ratio over all instances, so each problem carries the others' scores as its base.
+    scores = np.array(
+        [_shortest_first(part, p) for (*_, part), p in zip(busy, problems, strict=True)]
+    )
+    numbers, homes, left = np.zeros(len(home), np.int64), list[int](), len(home)
+    for (k, rows, part), problem, own in zip(busy, problems, scores, strict=True):
+        met, total = (scores.sum(0) - own).tolist()
+        problem = problem._replace(base_met=met, base_total=problem.base_total + total)
+        plan, left = improve(part, problem, len(rows) / left), left - len(rows)
+        numbers[rows] = len(homes) + plan
+        homes += [k] * (int(plan.max()) + 1)
+    order, sizes = from_numbers(np.arange(len(home)), numbers)
+    return make_plan(queue, jobs, order, sizes, device, np.array(homes, np.int64))
+
+
+def baseline(rule: str, queue: Columns, fleet: Fleet) -> Plan:
+    """Each instance runs its requests by one of `costs.BASELINES`."""
+    return plan_fleet(queue, fleet, 1.0, lambda part, own, _: costs.baseline_plan(rule, part, own))
+
+
+def _shortest_first(queue: Columns, problem: Problem) -> Array:
+    return batches.scores(problem, costs.baseline_plan("sjf", queue, problem)[None])[0]
 
 
 def job_tables(queue: Columns, fleet: Fleet) -> Array:

@@ -74,8 +74,9 @@ class TimedExecutor(UniProcExecutor):
         self._acceptance, self._random = accepted / max(self._drafts, 1), random.Random(0)
         self._drafting: list[str] = []
         self._step_ms = lambda shape: online.Step(*shape).ms(model)
-        # The CPU platform turns it off, whatever the flag says.
-        self.vllm_config.scheduler_config.async_scheduling = given.get("async_scheduling", True)
+        # The CPU platform turns it off, whatever the flag says. vLLM refuses it beside n-grams.
+        overlap = given.get("async_scheduling", not self._drafts)
+        self.vllm_config.scheduler_config.async_scheduling = overlap
         self._token = self.vllm_config.model_config.get_vocab_size() // 2  # seldom a special one
         self._requests: dict[str, _Request] = {}
         self._busy_until, self._sampled = 0.0, _Later(None, 0.0)

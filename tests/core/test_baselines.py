@@ -60,15 +60,11 @@ def test_an_empty_queue(model, name):
 
 
 @pytest.mark.parametrize("count", [0, 1, 7, 600])
-def test_starts_break_ties_by_row_as_the_heuristics_do(model, count):
-    rng = np.random.default_rng(count)
-    few = rng.integers(1, 4, (4, count))
-    queue = Queue(few[0], few[1], slo_e2e_ms=1e3 * few[2], waited_ms=few[3])
-    jobs = costs.job_table(queue._columns, model, 3)
-    rows, plans = costs.sorted_plans(queue._columns, jobs, np.array([3]), 3)
-    assert rows.tolist() == baselines.sjf(queue, model, 3).order.tolist()
-    for plan, rule in zip(plans, (baselines.sjf, baselines.fcfs, baselines.edf), strict=False):
-        assert plan.tolist() == (rule(queue, model, 3).priority[rows] // 3).tolist()
+def test_heuristics_break_ties_by_row(model, count):
+    lengths = np.random.default_rng(count).integers(1, 4, count)
+    queue = Queue(np.ones(count), lengths, slo_ttft_ms=1e3 * lengths, waited_ms=3 - lengths)
+    for rule in (baselines.sjf, baselines.fcfs, baselines.edf):
+        assert rule(queue, model, 3).order.tolist() == lengths.argsort(kind="stable").tolist()
 
 
 def test_heuristics_sort_keys_of_every_sign_and_size(model):

@@ -9,7 +9,6 @@ came before its turn began, and so drains. That is the gated service of polling 
 strictly in order would leave an overloaded engine with one request for each adapter.
 """
 
-from gpusa_kernels.cpu.jit import inlined, internal, signed
 from gpusa_kernels.engine.costs import Engine, context
 from gpusa_kernels.engine.table import (
     ADAPTERS,
@@ -21,6 +20,7 @@ from gpusa_kernels.engine.table import (
     append,
     members,
 )
+from gpusa_kernels.jit import inlined, internal, signed
 
 
 @internal

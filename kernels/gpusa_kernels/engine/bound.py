@@ -7,7 +7,6 @@ the queue was last empty.
 
 from typing import NamedTuple
 
-from gpusa_kernels.cpu.jit import inlined, internal
 from gpusa_kernels.engine.costs import (
     Engine,
     Running,
@@ -27,6 +26,7 @@ from gpusa_kernels.engine.table import (
     Table,
     members,
 )
+from gpusa_kernels.jit import inlined, internal
 
 TIMES_FCFS = 3.0
 # The rest of `max_wait_ms` is kept against error. Half way through it, a request turns critical.

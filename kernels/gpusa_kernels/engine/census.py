@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from gpusa_kernels.cpu.jit import hot
 from gpusa_kernels.engine.costs import Engine, prefill_ms
 from gpusa_kernels.engine.table import DECODES, NEVER, PREFILLS, Table, members
+from gpusa_kernels.jit import hot
 
 LATE_WEIGHT = 0.1  # of a prompt that has missed its SLO, against one that may meet it
 LEAST_LEFT = 0.1  # of its predicted output, that any stream has yet to make

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-from gpusa_kernels.cpu.jit import inlined, internal, signed
 from gpusa_kernels.engine import adapters, pacing
 from gpusa_kernels.engine.bound import Backlog
 from gpusa_kernels.engine.costs import (
@@ -31,6 +30,7 @@ from gpusa_kernels.engine.table import (
     append,
     members,
 )
+from gpusa_kernels.jit import inlined, internal, signed
 
 HEADROOM = 0.07  # of the mean output, kept free for each resident to grow into
 MOST_RESERVED = 0.4  # of the KV cache, for the prefixes of idle conversations

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from gpusa_kernels.cpu.jit import hot, inlined
 from gpusa_kernels.engine.table import CHUNKED, DECODES, PREFILLS, Request, Table, members
+from gpusa_kernels.jit import hot, inlined
 
 TERMS = 10  # coefficients of the latency model
 USUAL_CONTEXT = 1000.0  # tokens

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from gpusa_kernels.cpu.jit import Array, hot, inlined, internal, mix, signed
 from gpusa_kernels.engine import tenants
 from gpusa_kernels.engine.costs import Engine, chunk_ms, context
 from gpusa_kernels.engine.lengths import Distributions, predict
@@ -24,6 +23,8 @@ from gpusa_kernels.engine.table import (
     members,
     remove,
 )
+from gpusa_kernels.hashing import mix
+from gpusa_kernels.jit import Array, hot, inlined, internal, signed
 
 FORGETTING = 1 - 1 / 500  # of the totals of finished requests, at each finish
 RATE_FORGETTING = 1 - 1 / 32  # of the rate of arrivals, at each arrival

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpusa_kernels.cpu.jit import Array, compiled, hot, internal
 from gpusa_kernels.engine.table import Request
+from gpusa_kernels.jit import Array, compiled, hot, internal
 
 POINTS = 128  # quantiles that stand for a class's distribution
 LONG_POINT = 102  # the 80th percentile, which the step rule takes for a long output

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpusa_kernels.cpu.jit import Array, hot, inlined, internal, signed
 from gpusa_kernels.engine import events, prefixes, rivals
 from gpusa_kernels.engine.costs import Engine, Step, step_ms
 from gpusa_kernels.engine.lengths import Distributions
@@ -21,6 +20,7 @@ from gpusa_kernels.engine.table import (
     Table,
     members,
 )
+from gpusa_kernels.jit import Array, hot, inlined, internal, signed
 
 # A request that is shed has no token, and ends when it is refused.
 RESULT = np.dtype(

@@ -1,6 +1,5 @@
 """The order in which prefill requests are served, and which of them are given up or refused."""
 
-from gpusa_kernels.cpu.jit import inlined, internal, signed
 from gpusa_kernels.engine import bound
 from gpusa_kernels.engine.costs import (
     Engine,
@@ -24,6 +23,7 @@ from gpusa_kernels.engine.table import (
     members,
     sort_prefills,
 )
+from gpusa_kernels.jit import inlined, internal, signed
 
 DECODE_WEIGHT = 0.4  # of a request's decoding in its cost, where its prefill counts in full
 # A request that costs this many lone decode steps is ordered as if it had twice the time.

@@ -7,7 +7,6 @@ that of code completions.
 import math
 from typing import NamedTuple
 
-from gpusa_kernels.cpu.jit import inlined, internal
 from gpusa_kernels.engine.bound import request_life_ms
 from gpusa_kernels.engine.costs import (
     Engine,
@@ -19,6 +18,7 @@ from gpusa_kernels.engine.costs import (
     prefill_overhead_ms,
 )
 from gpusa_kernels.engine.table import DECODES, NEVER, PREFILLS, Request, Table, members
+from gpusa_kernels.jit import inlined, internal
 
 MARGIN_TOKENS = 20.0  # a request builds up its margin over this many, or each new one stops prefill
 RECOVERY = 0.1  # the share of its future slack that a request behind its TPOT may win back

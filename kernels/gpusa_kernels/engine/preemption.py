@@ -1,6 +1,5 @@
 """Whom to evict: when the KV cache is over, and to make room for a request that cannot wait."""
 
-from gpusa_kernels.cpu.jit import inlined, internal, signed
 from gpusa_kernels.engine import adapters, events
 from gpusa_kernels.engine.costs import Engine, Running, context, memory, running
 from gpusa_kernels.engine.table import (
@@ -16,6 +15,7 @@ from gpusa_kernels.engine.table import (
     append,
     members,
 )
+from gpusa_kernels.jit import inlined, internal, signed
 
 
 @inlined

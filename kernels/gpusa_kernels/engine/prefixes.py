@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpusa_kernels.cpu.jit import Array, hot, inlined, internal
 from gpusa_kernels.engine.costs import Engine, context, running
 from gpusa_kernels.engine.table import DECODES, PREFILLS, Request, Table, members
+from gpusa_kernels.jit import Array, hot, inlined, internal
 
 # Columns of `Cache.blocks`. The idle blocks are a ring through its last row, the oldest first.
 CACHED, HOLDERS, PREVIOUS, NEXT, PAID_AT = range(5)

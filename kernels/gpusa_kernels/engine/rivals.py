@@ -6,7 +6,6 @@ the bound on waiting, also keep that bound in the same way.
 
 from typing import NamedTuple
 
-from gpusa_kernels.cpu.jit import hot, inlined, internal, signed
 from gpusa_kernels.engine import bound, preemption
 from gpusa_kernels.engine.costs import (
     Engine,
@@ -39,6 +38,7 @@ from gpusa_kernels.engine.table import (
     members,
     sort_prefills,
 )
+from gpusa_kernels.jit import hot, inlined, internal, signed
 
 POLICIES = "fcfs", "sjf", "edf", "qoserve", "scorpio", "classic", "anneal"
 FCFS, SJF, EDF, QOSERVE, SCORPIO, CLASSIC, ANNEAL = range(len(POLICIES))

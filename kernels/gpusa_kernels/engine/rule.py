@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-from gpusa_kernels.cpu.jit import hot, inlined
 from gpusa_kernels.engine import bound, chunking, ordering, pacing, preemption, tenants
 from gpusa_kernels.engine.costs import Engine, Step, decided_step, running
 from gpusa_kernels.engine.lengths import Distributions, predict
@@ -16,6 +15,7 @@ from gpusa_kernels.engine.table import (
     Table,
     members,
 )
+from gpusa_kernels.jit import hot, inlined
 
 PREDICTED_A_STEP = 4
 

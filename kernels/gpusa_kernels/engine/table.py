@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpusa_kernels.cpu.jit import Array, expanded, hot, inlined, internal
+from gpusa_kernels.jit import Array, expanded, hot, inlined, internal
 
 NEVER = 1e15  # stands for infinity, which compiled code assumes that it never meets
 

@@ -1,8 +1,8 @@
 """Each tenant that has a request waiting is owed a share of the tokens admitted meanwhile. When
 that comes to the size of its oldest request, the request goes next."""
 
-from gpusa_kernels.cpu.jit import inlined, internal
 from gpusa_kernels.engine.table import BY_WAIT, Request, Table, members
+from gpusa_kernels.jit import inlined, internal
 
 
 @inlined

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gpusa_kernels.cpu.jit import Array, compiled
 from gpusa_kernels.engine.costs import TERMS
+from gpusa_kernels.jit import Array, compiled
 
 PRIOR_WEIGHT = 0.05  # of the starting model's shape, against 1 for each observed step
 OUTLIER = 5.0  # a step this many times slower than usual is a stall

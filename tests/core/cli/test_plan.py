@@ -1,5 +1,4 @@
 import json
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -7,10 +6,7 @@ from pathlib import Path
 import oracle
 import pytest
 
-from gpusa import LatencyModel, Queue
-from gpusa.cli import head_start
-from gpusa.search import large
-from gpusa.search.costs import Sizes
+from gpusa import LatencyModel, Queue, schedule
 
 EXAMPLE = Path(__file__).parents[3] / "examples/queue.csv"
 
@@ -30,56 +26,10 @@ def test_table_and_plot(command, tmp_path):
     assert (tmp_path / "plan.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.slow
-def test_the_first_plan_compiles_only_what_its_queue_needs(tmp_path):
-    def plan():
-        flags = "--max-batch", "1", "--steps", "100", "--json"
-        return subprocess.run(
-            [sys.executable, "-m", "gpusa", "plan", EXAMPLE, *flags],
-            env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
-            capture_output=True,
-            text=True,
-            check=True,
-        )
-
-    first, second = plan(), plan()
-    modules = {path.name.partition(".")[0] for path in tmp_path.rglob("*.nbi")}
-    assert modules == {"jobs", "orders", "scoring", "horizons", "greedy", "stepping"}
-    assert "compiling" in first.stderr and "compiling" not in second.stderr
-    assert first.stdout == second.stdout
-
-
-HEAD_START = """
-import sys
-from gpusa.cli import head_start
-kernels = head_start.anneal_rows, head_start.repartition_rows
-head_start._anneal(), head_start._pairs()
-before = "torch" in sys.modules, [kernel.signatures for kernel in kernels]
-import gpusa
-gpusa.schedule(gpusa.Queue([1, 2], 1), "qwen2.5-7b-2xv100", 2, steps=1)
-assert before == (False, [kernel.signatures for kernel in kernels]), before
-"""
-
-
-def test_the_head_start_needs_no_torch_and_compiles_what_a_search_calls():
-    ran = subprocess.run([sys.executable, "-c", HEAD_START], capture_output=True, text=True)
-    assert ran.returncode == 0, ran.stderr
-
-
-@pytest.mark.parametrize("max_batch", [1, 2, 16, 128, 129])
-@pytest.mark.parametrize("count", [0, 95, 96, 160, 161, 1023, 1032])
-def test_the_head_start_knows_a_large_queue_by_its_lines(tmp_path, count, max_batch):
-    (path := tmp_path / "q.csv").write_text("input_len,output_len\n" + "1,1\n" * count)
-    assert head_start.looks_large(path, max_batch) == large.serves(Sizes(1, count, max_batch))
-
-
-def test_the_head_start_leaves_a_pipe_unread():
-    reader, writer = os.pipe()
-    os.write(writer, rows := b"1,1\n" * 1000)
-    os.close(writer)
-    assert not head_start.looks_large(f"/dev/fd/{reader}", 4)
-    with open(reader, "rb") as pipe:
-        assert pipe.read() == rows
+def test_it_runs_the_same_search_as_the_library(command, model):
+    out = command("plan", EXAMPLE, "--max-batch", 4, "--steps", 3000, "--seed", 5, "--json")[1]
+    plan = schedule(Queue.read(EXAMPLE), model, 4, steps=3000, seed=5)
+    assert json.loads(out)["batches"] == plan.batches()
 
 
 def test_a_command_that_has_used_triton_ends_without_a_report_of_leaks():

@@ -57,7 +57,7 @@ def test_copies_of_a_queue_are_each_planned_as_well_as_one(model):
     for seed in range(5):
         queue = synthetic.queue(10, 4, seed)
         copies = Queue(**queue._columns.take(np.arange(10).repeat(4))._asdict())
-        plan = schedule(copies, model, 4, instances=4, assign="memory", budget_ms=0)
+        plan = schedule(copies, model, 4, instances=4, assign="memory", steps=5000)
         shares.append(plan.g / baselines.exact(queue, model, 4).g)
     assert np.mean(shares) > 0.997
 

@@ -8,25 +8,14 @@ from gpusa import LatencyModel, baselines, schedule
 from gpusa.search import costs, synthetic
 
 
-@pytest.mark.parametrize(
-    "max_batch, instances, size", [(400, 1, 68), (400, 4, 34), (69, 1, 68), (20, 1, 20)]
-)
-def test_jobs_are_in_cost_order_at_the_likely_size(model, max_batch, instances, size):
+@pytest.mark.parametrize("max_batch, size", [(400, 68), (69, 68), (20, 20)])
+def test_jobs_are_in_cost_order_at_the_likely_size(model, max_batch, size):
     """Fixed costs are 25 times the slopes, so the square-root rule gives 100 for these 400."""
     queue, rng = synthetic.queue(400, max_batch)._columns, np.random.default_rng(0)
     jobs = costs.job_table(queue, model, max_batch)
     jobs[:, 0] = 25 * rng.permutation(jobs[:, 1])
-    rows, _ = costs.sorted_plans(queue, jobs, np.array([max_batch]), max_batch, instances)
+    rows = costs.cost_order(jobs, max_batch)
     assert rows.tolist() == costs.cost(jobs, size).argsort(kind="stable").tolist()
-
-
-def test_the_heuristics_still_sort_by_a_full_batch(model):
-    queue = synthetic.queue(600, 256)
-    jobs = costs.job_table(queue._columns, model, 256)
-    rows, plans = costs.sorted_plans(queue._columns, jobs, np.array([256]), 256)
-    assert rows.tolist() != baselines.sjf(queue, model, 256).order.tolist()
-    for plan, rule in zip(plans, (baselines.sjf, baselines.fcfs, baselines.edf), strict=False):
-        assert plan.tolist() == (rule(queue, model, 256).priority[rows] // 256).tolist()
 
 
 @pytest.mark.parametrize(
@@ -43,7 +32,7 @@ def test_costs_that_lack_a_part(prefill, decode):
 
 def test_a_limit_that_no_batch_reaches_costs_nothing(model):
     ratios = []
-    for seed in range(8):
+    for seed in range(40):
         queue = synthetic.queue(128, 64, seed)
         loose, tight = (schedule(queue, model, most, steps=60_000) for most in (128, 48))
         ratios.append(loose.g / tight.g)

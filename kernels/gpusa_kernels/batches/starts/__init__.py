@@ -1,0 +1,1 @@
+"""Starting plans. They are serial work, so they are built on the CPU for every backend."""
