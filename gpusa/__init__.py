@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from gpusa.annealer import Annealer, schedule
+    from gpusa.engine import Engine
     from gpusa.instance import Instance
     from gpusa.latency import LatencyModel
     from gpusa.objective import evaluate
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Admission",
     "Annealer",
+    "Engine",
     "Instance",
     "LatencyModel",
     "Plan",
@@ -29,7 +31,7 @@ __all__ = [
 
 # Each loads when it is first used, so that `gpusa --help` need not wait for torch.
 _HOMES = {
-    **{"Annealer": "annealer", "schedule": "annealer", "evaluate": "objective"},
+    **{"Annealer": "annealer", "schedule": "annealer", "evaluate": "objective", "Engine": "engine"},
     **{"Admission": "online.planner", "Planner": "online.planner", "LatencyModel": "latency"},
     **{"Instance": "instance", "Plan": "plan", "Queue": "queue", "Settings": "settings"},
 }

@@ -1,4 +1,4 @@
-"""Planning a queue under the batched engine model."""
+"""Planning a queue, for a continuous engine or in fixed batches."""
 
 import dataclasses
 import itertools
@@ -12,12 +12,17 @@ from gpusa_kernels.batches.problem import Problem
 from gpusa import checks, latency
 from gpusa import settings as stored_settings
 from gpusa.checks import Array
+from gpusa.engine import Engine
 from gpusa.instance import Instance
 from gpusa.latency import LatencyModel
 from gpusa.plan import Plan, from_numbers, make_plan
 from gpusa.queue import Columns, Queue
 from gpusa.search import backends, batches, costs, fleet, warming
+from gpusa.search.backends import Backend
 from gpusa.search.effort import Effort
+from gpusa.search.orders import fleet as orders
+from gpusa.search.orders import sequence
+from gpusa.search.orders.backlog import BASELINES
 from gpusa.settings import Settings
 
 SPREAD = 32  # integer ids in a range of up to so many times their count are matched by a table
@@ -32,8 +37,9 @@ class Annealer:
     def __init__(
         self,
         model: LatencyModel | str,
-        max_batch: int,
+        max_batch: int | None = None,
         *,
+        engine: Engine | None = None,
         seed: int = 0,
         chains: int | None = None,
         device: torch.device | str | None = None,
@@ -43,42 +49,90 @@ class Annealer:
         instances: int | Sequence[Instance] | None = None,
         assign: str = "work",
     ) -> None:
-        self._model = model = latency.resolve(model)
-        self._max_batch = checks.whole("max_batch", max_batch, 1)
+        if (max_batch is None) == (engine is None):
+            raise checks.WrongType("give either max_batch, for fixed batches, or engine")
         self._seed = checks.whole("seed", seed, 0, 2**64)
         self._weight = checks.weight(attainment_weight)
         self._settings = stored_settings.resolve(settings)
         if chains is not None:
             self._settings = dataclasses.replace(self._settings, chains=chains)
-        self._fleet = (
-            None if instances is None else fleet.Fleet.of(instances, model, max_batch, assign)
-        )
+        given = 1 if instances is None else instances, latency.resolve(model)
+        if engine is None:
+            self._fleet = fleet.Fleet.of(*given, checks.whole("max_batch", max_batch, 1), assign)
+            self._engines = []
+        else:
+            slots = checks.instance("engine", engine, Engine).max_num_seqs
+            self._fleet = fleet.Fleet.of(*given, slots, assign, engine.kv_tokens)
+            self._engines = orders.engines_of(self._fleet, engine.max_num_batched_tokens)
+            if assign != "work":
+                raise ValueError(f"assign {assign!r} is for fixed batches only")
         self._backend = backend
         self._device = None if device is None else backends.find_device(device)
-        self._last: tuple[Queue, Array] | None = None  # and each request's batch
+        self._last: tuple[Queue, Array] | None = None  # and each request's batch, or its place
 
     def schedule(
         self, queue: Queue, *, budget_ms: float | None = None, steps: int | None = None
     ) -> Plan:
         """Search for `budget_ms` (50 by default), or for `steps` moves on each chain."""
-        checks.instance("queue", queue, Queue)
-        max_batch, columns = costs.batch_limit(self._max_batch, len(queue)), queue._columns
-        backend = backends.choose(self._backend, self._device, queue._device)
-        warming.prepare_batches(backend, max_batch)
-        effort, device = Effort.of(budget_ms, steps), self._device or queue._device
-        seed, self._seed = self._seed, self._seed + 1
+        backend = self._ready(queue)
+        effort, self._seed = Effort.of(budget_ms, steps), self._seed + 1
+        plan = self._order if self._engines else self._batch
+        return plan(queue, effort, backend, self._seed - 1, self._device or queue._device)
 
+    def prepare(self, queue: Queue) -> str:
+        """Compile or load the kernels that this queue needs, and name their backend."""
+        return self._ready(queue).name
+
+    def baselines(self, queue: Queue) -> dict[str, Plan]:
+        """The plans of plain sorts on the same instances, by name. None is better than ours."""
+        columns = checks.instance("queue", queue, Queue)._columns
+        if not self._engines:
+            return {rule: fleet.baseline(rule, columns, self._fleet) for rule in costs.BASELINES}
+        parts = orders.split(columns, queue._prefixes, self._engines)
+        return {rule: orders.baseline(rule, parts) for rule in BASELINES}
+
+    def _ready(self, queue: Queue) -> Backend:
+        checks.instance("queue", queue, Queue)
+        backend = backends.choose(self._backend, self._device, queue._device)
+        if self._engines:
+            warming.prepare_orders(backend)
+        else:
+            widest = costs.batch_limit(int(self._fleet.max_batch.max()), len(queue))
+            warming.prepare_batches(backend, widest)
+        return backend
+
+    def _order(
+        self, queue: Queue, effort: Effort, backend: Backend, seed: int, device: torch.device
+    ) -> Plan:
+        previous = self._last and _previous(*self._last, queue)
+
+        def search(part: orders.Part, others: Array, share: float) -> Array:
+            warm = None if previous is None else previous[part.rows]
+            problem = sequence.Sequence(part.backlog, self._weight, backend, others, warm)
+            return sequence.search(problem, effort.part(share), self._settings, seed)
+
+        parts = orders.split(queue._columns, queue._prefixes, self._engines)
+        plan = orders.plan_parts(parts, search, device)
+        self._last = queue, plan.priority.cpu().numpy().copy()
+        return plan
+
+    def _batch(
+        self, queue: Queue, effort: Effort, backend: Backend, seed: int, device: torch.device
+    ) -> Plan:
         def search(
-            part: Columns, problem: Problem, share: float, warm: Array | None = None
+            part: Columns, problem: Problem, kv: float, share: float, warm: Array | None = None
         ) -> Array:
             how = effort.part(share), backend, self._settings, seed
-            return batches.search(part, problem, *how, warm)
+            return batches.search(part, problem, kv, *how, warm)
 
-        if self._fleet:
+        columns, (_, kind, max_batch, kv_tokens, _) = queue._columns, self._fleet
+        if len(kind) > 1:
             return fleet.plan_fleet(columns, self._fleet, self._weight, search, device)
-        jobs = costs.job_table(columns, self._model, max_batch)
-        problem = costs.problem_of(columns, jobs, max_batch, self._weight)
-        numbers = search(columns, problem, 1.0, self._last and _previous(*self._last, queue))
+        (jobs,) = fleet.job_tables(columns, self._fleet)
+        limit = costs.batch_limit(int(max_batch[0]), len(queue))
+        problem = costs.problem_of(columns, jobs, limit, self._weight)
+        previous = self._last and _previous(*self._last, queue)
+        numbers = search(columns, problem, kv_tokens[0], 1.0, previous)
         self._last = queue, numbers
         return make_plan(columns, jobs, *from_numbers(np.arange(len(queue)), numbers), device)
 
@@ -104,8 +158,9 @@ def _span(ids: Array) -> int:
 def schedule(
     queue: Queue,
     model: LatencyModel | str,
-    max_batch: int,
+    max_batch: int | None = None,
     *,
+    engine: Engine | None = None,
     budget_ms: float | None = None,
     steps: int | None = None,
     seed: int = 0,
@@ -117,7 +172,8 @@ def schedule(
     instances: int | Sequence[Instance] | None = None,
     assign: str = "work",
 ) -> Plan:
-    """Order `queue` and cut it into batches, maximising met ** attainment_weight / latency.
+    """Order `queue`, maximising met ** attainment_weight / latency: for an `engine` that batches
+    continuously, or cut into fixed batches of up to `max_batch`.
 
     `budget_ms` (50 by default) covers the whole call once the kernels are compiled. `steps` is
     the moves of each chain instead, and with `seed` gives the same plan every time. `backend` is
@@ -128,6 +184,7 @@ def schedule(
     annealer = Annealer(
         model,
         max_batch,
+        engine=engine,
         seed=seed,
         chains=chains,
         device=device,

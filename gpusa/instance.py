@@ -1,6 +1,5 @@
 """One of several engines that share a queue."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,18 +13,19 @@ MAX_INSTANCES = 1024
 
 @dataclass(frozen=True)
 class Instance:
-    """What is left as None is taken from the arguments of `schedule`."""
+    """What is left as None is taken from the arguments of `schedule`, or the model's preset."""
 
     model: LatencyModel | str | None = None
     max_batch: int | None = None
-    kv_tokens: float = math.inf  # a longer request, input and output together, cannot run here
+    kv_tokens: float | None = None  # that its requests can hold at once, input and output together
 
     def __post_init__(self) -> None:
         if self.model is not None:
             object.__setattr__(self, "model", latency.resolve(self.model))
         if self.max_batch is not None:
             checks.whole("max_batch", self.max_batch, 1)
-        checks.real("kv_tokens", self.kv_tokens, 1)
+        if self.kv_tokens is not None:
+            checks.real("kv_tokens", self.kv_tokens, 1)
 
     @staticmethod
     def estimate_kv_tokens(

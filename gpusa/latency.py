@@ -159,9 +159,25 @@ def resolve(name: LatencyModel | str | os.PathLike[str]) -> LatencyModel:
     return LatencyModel.load(name)
 
 
-def kv_tokens(name: str) -> float:
-    """The size of the KV cache that goes with a preset. A file names none."""
-    return PRESETS[name].kv_tokens if name in PRESETS else math.inf
+def kv_tokens(model: LatencyModel | str) -> float:
+    """The size of the KV cache that goes with a preset. Any other model names none."""
+    own = resolve(model)
+    sizes = (p.kv_tokens for p in PRESETS.values() if p[:2] == (own.prefill, own.decode))
+    return next(sizes, math.inf)
+
+
+def coefficients(model: LatencyModel) -> tuple[float, ...]:
+    return *model.prefill, *model.decode, model.attention, model.encoder
+
+
+def for_steps(model: LatencyModel) -> LatencyModel:
+    """The model, if no step of any shape can take negative time under it."""
+    if min(model.prefill + model.decode) < 0 or not (any(model.prefill) and any(model.decode)):
+        raise ValueError(
+            "under continuous batching the latency model needs coefficients that are not "
+            "negative, and not all zero; LatencyModel.fit and `gpusa profile` give such models"
+        )
+    return model
 
 
 def _fit_plane(size: Array, length: Array, times: Array) -> Coefficients:

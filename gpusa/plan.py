@@ -14,7 +14,10 @@ from gpusa.queue import Columns
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """An order cut into batches, and what the model predicts for it in float64."""
+    """An order cut into batches, and what the model predicts for it in float64.
+
+    On a continuous engine, each instance has one batch: its whole order of admission.
+    """
 
     order: Tensor  # [N] int64: rows of the queue, first to run first
     batch_sizes: Tensor  # [M] int64
@@ -57,13 +60,17 @@ def make_plan(
 
     `homes` [M] is the instance of each batch, if there are several.
     """
-    count, homes = len(order), np.zeros(len(sizes), np.int64) if homes is None else homes
-    priority, met, start, finish = time_plan(jobs, order, sizes, homes)
-    hits, total = int(np.count_nonzero(met)), float(finish.sum() + queue.waited_ms.sum())
+    homes = np.zeros(len(sizes), np.int64) if homes is None else homes
+    arrays = order, sizes, *time_plan(jobs, order, sizes, homes), homes
+    return plan_of(arrays, queue.waited_ms, device)
+
+
+def plan_of(arrays: tuple[Array, ...], waited_ms: Array, device: torch.device | None) -> Plan:
+    """`arrays` are the plan's tensors, in the order of its fields."""
+    *_, met, _, finish, _ = arrays
+    count, hits, total = len(met), int(met.sum()), float(finish.sum() + waited_ms.sum())
     figures = (1000 * hits / total, hits / count, total / count) if count else (0.0, 1.0, 0.0)
-    tensors = [
-        torch.from_numpy(array) for array in (order, sizes, priority, met, start, finish, homes)
-    ]
+    tensors = [torch.from_numpy(array) for array in arrays]
     if device is not None and device.type != "cpu":
         tensors = [t.to(device, widest(device) if t.is_floating_point() else None) for t in tensors]
     return Plan(*tensors, *figures)  # type: ignore[arg-type, call-arg]

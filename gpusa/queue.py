@@ -1,8 +1,9 @@
 """The waiting requests."""
 
+import itertools
 import math
 import os
-from collections.abc import Hashable, Sequence, Sized
+from collections.abc import Hashable, Iterable, Sequence, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from gpusa import checks
 from gpusa.checks import Array, RowError
+from gpusa.prefixes import BLOCK_TOKENS, Prefixes, hash_blocks
 from gpusa.readers.queues import read_queue
 
 MAX_REQUESTS = 131_072
@@ -37,6 +39,10 @@ class Queue:
     Lengths are in tokens, and `output_len` is rounded. Times are milliseconds or timedeltas. An SLO
     of `inf` or None means none. `ids` are distinct strings or integers, by default the row numbers;
     `Annealer` follows requests from round to round by them. The values are copied.
+
+    What prompts have in common is given in one of three ways. `hash_ids` has a list for each, of
+    ids for its blocks of `block_tokens` (by default, the size that their counts show). `prefix`
+    names what a prompt begins with, for `prefix_len` tokens. `from_prompts` takes token ids.
     """
 
     def __init__(
@@ -49,6 +55,10 @@ class Queue:
         slo_tpot_ms: Any = None,
         waited_ms: Any = None,
         ids: Any = None,
+        hash_ids: Any = None,
+        block_tokens: int | None = None,
+        prefix: Any = None,
+        prefix_len: Any = None,
     ) -> None:
         given = input_len, output_len, slo_e2e_ms, slo_ttft_ms, slo_tpot_ms, waited_ms
         for values in given:
@@ -72,6 +82,30 @@ class Queue:
         self._ids = range(count) if ids is None else _distinct(ids, count)
         self._numbered = np.arange(count) if ids is None else _as_integers(ids)
         self._device = input_len.device if isinstance(input_len, Tensor) else torch.device("cpu")
+
+        if (prefix is None) != (prefix_len is None):
+            raise ValueError("give prefix and prefix_len together")
+        if prefix is not None and hash_ids is not None:
+            raise ValueError("give hash_ids or prefix, not both")
+        if hash_ids is not None:
+            self._prefixes = Prefixes.of_hash_ids(hash_ids, block_tokens, self._columns.input_len)
+        elif prefix is not None:
+            self._prefixes = Prefixes.of_names(prefix, prefix_len, self._columns.input_len)
+        else:
+            self._prefixes = Prefixes.none(count)
+
+    @classmethod
+    def from_prompts(cls, token_ids: Iterable[Any], output_len: Any, **others: Any) -> "Queue":
+        """`token_ids` has those of each prompt, and the keywords are the SLOs, waits and ids."""
+        if not isinstance(token_ids, Iterable):
+            raise checks.WrongType.of("token_ids", "a list for each prompt", token_ids)
+        prompts = enumerate(itertools.islice(token_ids, MAX_REQUESTS + 1))
+        hashed = list(itertools.starmap(hash_blocks, prompts))
+        queue = cls([length for length, _ in hashed], output_len, **others)
+        blocks = [hashes.tobytes() for _, hashes in hashed]
+        queue._prefixes = Prefixes.of_blocks(blocks, BLOCK_TOKENS, queue._columns.input_len)
+        queue._device = token_ids.device if isinstance(token_ids, Tensor) else queue._device
+        return queue
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Queue":

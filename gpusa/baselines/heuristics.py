@@ -6,7 +6,7 @@ from gpusa import checks, latency
 from gpusa.latency import LatencyModel
 from gpusa.plan import Plan, from_numbers, make_plan
 from gpusa.queue import Queue
-from gpusa.search import costs
+from gpusa.search import costs, fleet
 
 
 def fcfs(queue: Queue, model: LatencyModel | str, max_batch: int) -> Plan:
@@ -26,7 +26,10 @@ def edf(queue: Queue, model: LatencyModel | str, max_batch: int) -> Plan:
 
 def _sorted_plan(rule: str, queue: Queue, model: LatencyModel | str, max_batch: int) -> Plan:
     queue, model = checks.instance("queue", queue, Queue), latency.resolve(model)
+    columns, kv_tokens = queue._columns, latency.kv_tokens(model)
+    fleet.refuse_oversize(columns, kv_tokens)
     max_batch = costs.batch_limit(max_batch, len(queue))
-    jobs = costs.job_table(queue._columns, model, max_batch)
-    order = costs.baseline_order(rule, queue._columns, jobs, max_batch)
-    return make_plan(queue._columns, jobs, *from_numbers(order, np.arange(len(jobs)) // max_batch))
+    jobs = costs.job_table(columns, model, max_batch)
+    order = costs.baseline_order(rule, columns, jobs, max_batch)
+    plan = costs.fill(order, np.zeros(len(order), np.int32), columns, max_batch, kv_tokens)
+    return make_plan(columns, jobs, *from_numbers(order, plan[order]))

@@ -18,6 +18,7 @@ def run(options: argparse.Namespace) -> None:
     with kernels.compiling():
         online.warm_up()
         warming.prepare_batches(backends.CPU, 1)
+        warming.prepare_orders(backends.CPU)
         for engine in ("continuous", "batched"):
             simulate(
                 arrivals, "anneal", Setup(Options(model=DEFAULT_PRESET), engine=engine, instances=2)

@@ -8,10 +8,12 @@ import argparse
 BACKENDS = "auto", "triton", "cpu", "torch"
 BATCHED_RULES, ONLINE_RULES = ("work", "memory"), ("work", "memory", "least-loaded", "round-robin")
 POLICIES = "fcfs", "sjf", "edf", "qoserve", "scorpio", "classic", "anneal"
+ENGINES = "continuous", "batched"
 TIME_UNITS = "s", "ms", "us", "ns"
 LOG_COLUMNS = "time", "input", "output", "first", "last", "ttft", "e2e"
 DEFAULT_PRESET = "qwen2.5-7b-2xv100"
 DEFAULT_BUDGET_MS, BATCHED_STEPS, QOSERVE_ALPHA_MS = 50.0, 10_000, 8.0
+ORDER_BUDGET_MS = 1000.0  # of `plan`, for a continuous engine
 CPU_CHAINS, GPU_CHAINS = "1,2,4,8,16,32", "4,16,64,256,1024"  # that `tune` tries
 
 
@@ -105,7 +107,7 @@ def add_traffic(parser: argparse.ArgumentParser) -> None:
 def add_engine(parser: argparse.ArgumentParser, policies: str) -> None:
     add = parser.add_argument
     add("--policy", default=policies, help=f"any of {','.join(POLICIES)}, or all")
-    add("--engine", choices=("continuous", "batched"), default="continuous")
+    add("--engine", choices=ENGINES, default="continuous")
     add("--max-num-seqs", type=int, default=128, metavar="N", help="slots, or the batch size")
     add("--max-num-batched-tokens", type=int, default=2048, metavar="N", help="in one step")
     add("--kv-tokens", type=int, metavar="N", help="of each instance (default: the preset's)")
@@ -125,7 +127,7 @@ def add_engine(parser: argparse.ArgumentParser, policies: str) -> None:
     add("--no-prefix-cache", action="store_true", help="leave a trace's hash_ids aside")
     add("--true-model", metavar="NAME|FILE", help="the engine's real latency, if not --model")
     add_online(parser)
-    add_search(parser, f"{BATCHED_STEPS} steps, under --engine batched")
+    add_search(parser, f"{BATCHED_STEPS} steps, for each plan")
     parser.set_defaults(seed=None, backend=None)
 
 
@@ -136,18 +138,30 @@ def add_server(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--timeout", type=float, default=600, metavar="S", help="for each request")
 
 
+def add_queue_engine(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--engine", choices=ENGINES, help="default: continuous, or batched with --max-batch")
+    add("--max-num-seqs", type=int, metavar="N", help="of a continuous engine (default: 128)")
+    add("--max-num-batched-tokens", type=int, metavar="N", help="in one step (default: 2048)")
+    add("--max-batch", type=int, metavar="B", help="plan fixed batches of up to this size")
+    add("--kv-tokens", type=int, metavar="N", help="of each instance (default: the preset's)")
+
+
 def _plan(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("queue", metavar="QUEUE", help="a CSV or JSON Lines file")
-    parser.add_argument("--max-batch", type=int, required=True, metavar="B")
-    parser.add_argument("--chains", type=int, metavar="C")
-    parser.add_argument("--instances", type=int, metavar="K", help="spread over this many engines")
-    parser.add_argument(
-        "--assign", choices=BATCHED_RULES, default="work", help="default: %(default)s"
-    )
-    parser.add_argument("--kv-tokens", type=int, metavar="N", help="that each instance holds")
+    add = parser.add_argument
+    add("queue", metavar="QUEUE", help="a CSV or JSON Lines file, or an OpenAI batch file")
+    add_queue_engine(parser)
+    add("--block-tokens", type=int, metavar="N", help="of hash_ids (default: as their counts show)")
+    add("--tokenizer", metavar="NAME", help="of a batch file: a Hugging Face name or folder")
+    add("--out", metavar="FILE", help="write the batch file's lines here, in planned order")
+    add("--output-len", type=int, metavar="N", help="expected of its requests that give no hint")
+    add("--config", metavar="JSON|FILE", help="with the classes that they name")
+    add("--chains", type=int, metavar="C")
+    add("--instances", type=int, metavar="K", help="spread over this many engines")
+    add("--assign", choices=BATCHED_RULES, default="work", help="default: %(default)s")
     add_model(parser)
     add_weight(parser)
-    add_search(parser, "50 ms")
+    add_search(parser, "1 s, or 50 ms for fixed batches")
     add_output(parser, "the timeline of met and missed requests")
 
 
@@ -210,7 +224,7 @@ def _replay(parser: argparse.ArgumentParser) -> None:
 def _tune(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("queue", metavar="QUEUE|SIZE", help="a queue file, or the size of a generated one")
-    add("--max-batch", type=int, required=True, metavar="B")
+    add_queue_engine(parser)
     add("--budget-ms", type=float, default=DEFAULT_BUDGET_MS, metavar="T")
     add("--chains", metavar="C,...", help=f"default: {CPU_CHAINS}, or {GPU_CHAINS} on a GPU")
     add("--temperatures", default="1,4", metavar="R,...", help="on a ladder (default: %(default)s)")
@@ -228,7 +242,7 @@ def _selftest(parser: argparse.ArgumentParser) -> None:
 
 
 COMMANDS = {
-    "plan": (_plan, "Order and batch the requests in a queue file."),
+    "plan": (_plan, "Order the requests in a queue file or an OpenAI batch file."),
     "simulate": (_simulate, "Show what each policy would gain on a trace."),
     "fit": (_fit, "Fit a latency model to a log of finished requests."),
     "capacity": (

@@ -7,15 +7,6 @@ from typing import Any
 from numba.core import event
 
 from gpusa.cli.shell import say
-from gpusa.search import backends, warming
-
-
-def load(name: str, device: str | None, max_batch: int) -> backends.Backend:
-    """The backend, with its kernels ready."""
-    backend = backends.choose(name, None if device is None else backends.find_device(device))
-    with compiling():
-        warming.prepare_batches(backend, max_batch)
-    return backend
 
 
 @contextlib.contextmanager

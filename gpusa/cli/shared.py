@@ -6,6 +6,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from gpusa import checks
+from gpusa.engine import Engine
 from gpusa.readers.text import read_text
 
 if TYPE_CHECKING:
@@ -15,6 +16,19 @@ if TYPE_CHECKING:
 def search_keywords(options: argparse.Namespace) -> dict[str, Any]:
     names = "budget_ms", "steps", "seed", "settings", "attainment_weight", "backend", "device"
     return {name: getattr(options, name) for name in names}
+
+
+def engine_keywords(options: argparse.Namespace) -> dict[str, Any]:
+    """`max_batch` and `engine`, of which one is None."""
+    limits = {name: getattr(options, name) for name in ("max_num_seqs", "max_num_batched_tokens")}
+    given = {name: value for name, value in limits.items() if value is not None}
+    if options.engine == "continuous" and options.max_batch is not None:
+        raise ValueError("--max-batch is for fixed batches; a continuous engine has --max-num-seqs")
+    if options.max_batch is None and options.engine != "batched":
+        return {"max_batch": None, "engine": Engine(**given, kv_tokens=options.kv_tokens)}
+    if options.max_batch is None or given:
+        raise ValueError("fixed batches take --max-batch, and no other limit but --kv-tokens")
+    return {"max_batch": checks.whole("max_batch", options.max_batch, 1), "engine": None}
 
 
 def online_options(options: argparse.Namespace) -> "Options":

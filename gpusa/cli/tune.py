@@ -3,38 +3,37 @@
 import argparse
 import os
 from dataclasses import fields
-from typing import Any
 
 from gpusa import checks, latency
-from gpusa.annealer import schedule
+from gpusa.annealer import Annealer, schedule
 from gpusa.cli import kernels, plots, shared
 from gpusa.cli.flags import CPU_CHAINS, GPU_CHAINS
 from gpusa.cli.shell import print_json, print_table, progress, say
+from gpusa.instance import Instance
 from gpusa.plan import Plan
 from gpusa.queue import MAX_REQUESTS, Queue
-from gpusa.search import costs, synthetic, tuning
+from gpusa.search import backends, synthetic, tuning
 from gpusa.settings import MAX_CHAINS, Settings
 
 
 def run(options: argparse.Namespace) -> None:
     plots.check(options.plot)
     shared.check_writable(options.out)
-    model, max_batch = (
-        latency.resolve(options.model),
-        checks.whole("max_batch", options.max_batch, 1),
-    )
+    model, given = latency.resolve(options.model), shared.engine_keywords(options)
+    given |= {"backend": options.backend, "device": options.device}
+    given |= {"instances": [Instance(kv_tokens=options.kv_tokens)]}
     if options.queue.isdecimal() and not os.path.exists(options.queue):
-        queue = synthetic.queue(
-            checks.whole("SIZE", int(options.queue), 1, MAX_REQUESTS), max_batch, model=model
-        )
+        size = checks.whole("SIZE", int(options.queue), 1, MAX_REQUESTS)
+        slots = given["max_batch"] or given["engine"].max_num_seqs
+        queue = synthetic.queue(size, slots, model=model)
     else:
         queue = Queue.read(options.queue)
     seeds = checks.whole("--seeds", options.seeds, 1, 1000)
     budget_ms = checks.real("budget_ms", options.budget_ms, 0, 1e9)
-    backend = kernels.load(
-        options.backend, options.device, costs.batch_limit(max_batch, len(queue))
-    )
-    chains = options.chains or (GPU_CHAINS if backend.device.type == "cuda" else CPU_CHAINS)
+    with kernels.compiling():
+        backend = Annealer(model, **given).prepare(queue)
+    on_gpu = backend == "triton" and not backends.interpreting()
+    chains = options.chains or (GPU_CHAINS if on_gpu else CPU_CHAINS)
     candidates = tuning.grid(
         shared.whole_numbers("--chains", chains, MAX_CHAINS),
         shared.whole_numbers("--temperatures", options.temperatures, MAX_CHAINS),
@@ -48,9 +47,8 @@ def run(options: argparse.Namespace) -> None:
 
         def plan(settings: Settings, seed: int) -> Plan:
             bar.advance(task)
-            where: dict[str, Any] = {"backend": options.backend, "device": options.device}
             return schedule(
-                queue, model, max_batch, budget_ms=budget_ms, seed=seed, settings=settings, **where
+                queue, model, budget_ms=budget_ms, seed=seed, settings=settings, **given
             )
 
         default, *results = tuning.sweep([Settings(), *candidates], seeds, plan)

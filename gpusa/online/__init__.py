@@ -8,6 +8,7 @@ These names are the face that the simulator, the vLLM hook and the gateway use. 
 """
 
 from gpusa.checks import MAX_TOKENS as MAX_TOKENS
+from gpusa.latency import for_steps as for_steps
 from gpusa.online import assignment as assignment
 from gpusa.online.assignment import Load as Load
 from gpusa.online.assignment import Router as Router
@@ -21,6 +22,7 @@ from gpusa.online.metrics import Metrics as Metrics
 from gpusa.online.metrics import merge as merge
 from gpusa.online.metrics import published_model as published_model
 from gpusa.online.options import Options as Options
+from gpusa.online.replanning import Replanner as Replanner
 from gpusa.online.sequence import Needs as Needs
 from gpusa.online.sequence import SeqState as SeqState
 from gpusa.online.sequence import Slo as Slo
@@ -32,7 +34,6 @@ from gpusa.online.terms import merged as merged
 from gpusa.online.terms import read_terms as read_terms
 from gpusa.online.timing import Step as Step
 from gpusa.online.timing import Timing as Timing
-from gpusa.online.timing import for_steps as for_steps
 from gpusa.online.warming import freeze_heap as freeze_heap
 from gpusa.online.warming import warm_up as warm_up
 from gpusa.online.warming import warm_up_elsewhere as warm_up_elsewhere

@@ -20,10 +20,11 @@ from gpusa_kernels.engine.table import (
 )
 
 from gpusa.checks import Array
+from gpusa.latency import coefficients
 from gpusa.online.lengths import Lengths
 from gpusa.online.options import Options
 from gpusa.online.sequence import Needs, SeqState
-from gpusa.online.timing import Timing, coefficients
+from gpusa.online.timing import Timing
 
 MAX_PRIORITY = 2**40  # further out, priorities tie
 
@@ -80,7 +81,7 @@ class Dispatcher:
 
     def order(self, most: int | None = None) -> list[SeqState]:
         """Those requests in the order of the last decision, and then the later arrivals."""
-        return self._seqs_of(self.rows(PREFILLS)[:most])
+        return self.seqs_of(self.rows(PREFILLS)[:most])
 
     def in_turn(self, turn: int) -> SeqState:
         """One of those requests, and each of them in as many turns."""
@@ -173,10 +174,10 @@ class Dispatcher:
         requests, chunked, decodes = self.table.requests, self.rows(CHUNKED), self.rows(DECODES)
         sizes = requests["chunk"][chunked].astype(np.int64).tolist()
         decision = Decision(
-            dict(zip(self._seqs_of(chunked), sizes, strict=True)),
-            self._seqs_of(decodes[requests["paused"][decodes]]),
-            self._seqs_of(self.rows(EVICTED)),
-            self._seqs_of(self.rows(SHED)),
+            dict(zip(self.seqs_of(chunked), sizes, strict=True)),
+            self.seqs_of(decodes[requests["paused"][decodes]]),
+            self.seqs_of(self.rows(EVICTED)),
+            self.seqs_of(self.rows(SHED)),
         )
         for seq in decision.shed:
             self._forget(seq, False, now_ms)
@@ -213,7 +214,7 @@ class Dispatcher:
         known = *coefficients(model), *speculation, self.timing.margin_ms, self.timing.settled
         return Engine(*map(float, known), **_finite(self.capacity._asdict()))
 
-    def _seqs_of(self, rows: Array) -> list[SeqState]:
+    def seqs_of(self, rows: Array) -> list[SeqState]:
         return [self._seqs[row] for row in rows.tolist()]
 
 

@@ -2,15 +2,18 @@
 
 import time
 from collections.abc import Iterable
+from functools import partial
 
 from gpusa import latency
 from gpusa.online.dispatcher import Capacity, Decision, Dispatcher
 from gpusa.online.lengths import Lengths
 from gpusa.online.metrics import Metrics
 from gpusa.online.options import Options
+from gpusa.online.replanning import Replanner
 from gpusa.online.sequence import SeqState
 from gpusa.online.timing import Timing
 from gpusa.online.trust import Trust
+from gpusa.prefixes import Prefixes
 
 DELIVERY_MS = 10.0  # a busy front end delays tokens unevenly by about this much
 
@@ -24,6 +27,7 @@ class LiveDispatcher(Dispatcher):
         timing = Timing(latency.resolve(options.model), options.learn_latency, DELIVERY_MS)
         super().__init__(options, capacity, Lengths(options), timing)
         self.metrics, self._trust = metrics, Trust()
+        self.replanner: Replanner | None = None
         self._published: latency.LatencyModel | None = None
 
     def add(self, seq: SeqState) -> None:
@@ -45,6 +49,24 @@ class LiveDispatcher(Dispatcher):
         for seq in decision.shed:
             self.metrics.left(seq, "shed")
         return decision
+
+    def follow_plans(self, replanner: Replanner, block_tokens: int) -> None:
+        """From now on the annealer orders a long queue. `SeqState.blocks` have this size."""
+        self.replanner, self._block_tokens = replanner, block_tokens
+
+    def replan(self, now_ms: float) -> None:
+        """Take in a plan that is done, and begin one that is due. It never waits for one."""
+        if self.replanner is None:
+            return
+        try:
+            self.replanner.collect(self)
+            if snapshot := self.replanner.snapshot(self, now_ms):
+                blocks = [seq.blocks for seq in self.seqs_of(snapshot.rows)]
+                given = blocks, self._block_tokens, snapshot.requests["input_len"]
+                self.replanner.begin(snapshot, partial(Prefixes.of_blocks, *given))
+        except Exception as error:
+            self.replanner = None
+            self.metrics.failed("annealer", "the annealer failed; using the step rule alone", error)
 
     def finish(self, seq: SeqState, now_ms: float, completed: bool = True) -> None:
         if seq.row >= 0:

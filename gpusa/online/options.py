@@ -60,7 +60,7 @@ class Options(_Strict):
     # Where the hook serves its own metrics, for an engine that has no front end on its machine.
     metrics_host: str = "127.0.0.1"
     metrics_port: int | None = Field(default=None, ge=1, le=65535)
-    # These set the annealer, which plans for the batched engine.
+    # These set the annealer, which orders a long queue.
     budget_ms: float | None = Field(default=None, ge=0, le=1000)
     steps: int | None = Field(default=None, ge=0, le=10**9)
     seed: int = Field(default=0, ge=0)

@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from gpusa.latency import LatencyModel
 from gpusa.online.dispatcher import Capacity, Decision, Dispatcher
 from gpusa.online.lengths import Lengths
 from gpusa.online.options import Options
+from gpusa.online.replanning import Replanner
 from gpusa.online.sequence import SeqState, Slo
 from gpusa.online.timing import Step, Timing
 from gpusa.online.warming import warm_up
@@ -49,6 +51,7 @@ class Planner:
     With `admit_only` it plans for an engine that follows `order` and `limit` and does the rest its
     own way. It follows requests by id. Nobody waits for a token longer than `max_wait_ms` plus
     three times the longest wait under FCFS, and no running request longer than `max_pause_ms`.
+    A long queue is ordered by the annealer on a thread of its own, with the prefixes of `waiting`.
     Any other keyword is a setting of the online configuration. Use it from one thread at a time.
     """
 
@@ -80,7 +83,9 @@ class Planner:
         )
         timing = Timing(latency.resolve(model), options.learn_latency)
         self._dispatcher = Dispatcher(options, capacity, Lengths(options), timing)
+        self._replanner = Replanner(options)
         warm_up()
+        self._replanner.prepare()
         self._seqs: dict[Hashable, SeqState] = {}
         self._last_ms = -math.inf  # of the latest call
 
@@ -156,10 +161,21 @@ class Planner:
         dispatcher.update(busy + evicted, now)
         dispatcher.set_free_kv_tokens(free)
         dispatcher.refit()
+        self._replanner.collect(dispatcher)
         decision = dispatcher.decide(now)
+        self._replan(waiting, queued, now, wait=now_ms is not None)
         if decision.shed:
             self._seqs = {key: seq for key, seq in self._seqs.items() if seq.row >= 0}
         return self._admission(decision, queued, busy, waiting._device)
+
+    def _replan(self, waiting: Queue, queued: list[SeqState], now: float, wait: bool) -> None:
+        """A caller's own clock stands still while a plan is made, so that runs repeat."""
+        if snapshot := self._replanner.snapshot(self._dispatcher, now):
+            row = {seq: k for k, seq in enumerate(queued)}
+            rows = np.array([row[seq] for seq in self._dispatcher.seqs_of(snapshot.rows)])
+            self._replanner.begin(snapshot, partial(waiting._prefixes.take, rows))
+            if wait:
+                self._replanner.wait()
 
     def _admission(
         self, decision: Decision, queued: list[SeqState], busy: list[SeqState], device: torch.device

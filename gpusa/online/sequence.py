@@ -48,6 +48,7 @@ class SeqState:
     # towards the bound on waiting, or a claim would be enough to evict other requests.
     claimed_ms: float = 0.0
     adapter: int = 0  # the id of its LoRA adapter
+    blocks: bytes = b""  # eight for each block of its prompt; a shared prefix has the same ones
 
     # The engine keeps these current, and `Dispatcher.update` takes them in.
     prefilled: int = 0  # tokens computed or cached: of the prompt, and of the output once evicted

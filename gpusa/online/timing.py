@@ -9,7 +9,7 @@ from gpusa_kernels.engine.costs import TERMS, features
 from gpusa_kernels.engine.timing import fit_steps
 
 from gpusa.checks import Array
-from gpusa.latency import Coefficients, LatencyModel
+from gpusa.latency import Coefficients, LatencyModel, coefficients, for_steps
 
 MEMORY = 512  # steps remembered of each kind, since decode-only steps would crowd out the others
 REFIT_EVERY = 64  # steps
@@ -25,25 +25,11 @@ class Step(costs.Step):
         return costs.step_ms(coefficients(model), self)
 
 
-def coefficients(model: LatencyModel) -> tuple[float, ...]:
-    return *model.prefill, *model.decode, model.attention, model.encoder
-
-
 def from_terms(*terms: float) -> LatencyModel:
     """The model with these `coefficients`, followed by its drafts and how many are accepted."""
     *fit, attention, encoder, drafts, accepted = terms
     prefill, decode = cast(Coefficients, fit[:4]), cast(Coefficients, fit[4:])
     return LatencyModel(prefill, decode, attention, 0, 0, encoder, drafts, accepted)
-
-
-def for_steps(model: LatencyModel) -> LatencyModel:
-    """The model, if no step of any shape can take negative time under it."""
-    if min(model.prefill + model.decode) < 0 or not (any(model.prefill) and any(model.decode)):
-        raise ValueError(
-            "under continuous batching the latency model needs coefficients that are not "
-            "negative, and not all zero; LatencyModel.fit and `gpusa profile` give such models"
-        )
-    return model
 
 
 class Timing:

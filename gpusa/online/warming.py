@@ -11,6 +11,7 @@ from gpusa.latency import DEFAULT_PRESET, LatencyModel
 from gpusa.online.dispatcher import Capacity, Dispatcher
 from gpusa.online.lengths import Lengths
 from gpusa.online.options import Options
+from gpusa.online.replanning import Replanner
 from gpusa.online.sequence import SeqState
 from gpusa.online.timing import Step, Timing
 
@@ -27,6 +28,9 @@ def warm_up() -> None:
     dispatcher.set_free_kv_tokens(100)
     dispatcher.refit()
     dispatcher.decide(0.0)
+    dispatcher.table.totals["plan_due"], replanner = True, Replanner(options)
+    replanner.snapshot(dispatcher, 0.0)
+    replanner.prepare()
     dispatcher.finish(seq, 1.0)
     dispatcher.lengths.refresh()
     with contextlib.suppress(OSError):  # a cache that cannot be written only makes starts slower

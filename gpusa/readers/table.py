@@ -4,7 +4,7 @@ import math
 import os
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -63,6 +63,12 @@ class Table:
     def cells(self, name: str) -> list[Any]:
         key = plain(name)
         return [cells.get(key) for _, cells in self.rows]
+
+    def lists(self, name: str) -> Iterator[tuple[str, ...]]:
+        """Of ids: a JSON array in each cell, or text with anything between them."""
+        for cell in self.cells(name):
+            parts = cell if isinstance(cell, list) else re.findall(r"-?\w+", str(cell))
+            yield () if is_blank(cell) else tuple(map(str, parts))
 
     def numbers(self, name: str, kind: Kind, blank: float = math.nan) -> list[float]:
         cells, values = self.cells(name), []

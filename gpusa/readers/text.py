@@ -14,11 +14,11 @@ _ARCHIVES = (
 )
 
 
-def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
+def read_text(path: str | os.PathLike[str], max_bytes: int, errors: str = "replace") -> str:
     """UTF-8, UTF-16 or UTF-32, plain or gzipped, with line ends as "\\n".
 
-    Other bytes become U+FFFD. Numbers and column names are ASCII, so a legacy code page only
-    matters in a text cell, and is refused there.
+    By default other bytes become U+FFFD. Numbers and column names are ASCII, so a legacy code page
+    only matters in a text cell, and is refused there.
     """
     with open(checks.path("path", path), "rb") as file:
         size = os.fstat(file.fileno()).st_size  # 0 for a pipe
@@ -34,7 +34,7 @@ def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
             raise ValueError(f"{path}: unpacked, it is over the limit of {max_bytes >> 20} MiB")
     if data.startswith(_ARCHIVES) or data[257:262] == b"ustar":
         raise ValueError(f"{path}: this is a workbook or an archive; save it as CSV or JSON Lines")
-    return io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data), "replace").read()
+    return io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data), errors).read()
 
 
 def _read(file: io.BufferedIOBase, max_bytes: int) -> bytes | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpusa import checks
 from gpusa.checks import Array
+from gpusa.prefixes import block_size
 from gpusa.readers import formats, slos
 from gpusa.readers.files import read_table
 from gpusa.readers.table import Table, is_blank
@@ -16,7 +17,6 @@ from gpusa.readers.times import DATES, UNITS_MS, named_unit
 
 MAX_ROWS, MAX_BYTES, MAX_LENGTH = 2_000_000, 512 << 20, 10**7
 IGNORE = "ignore"  # beside the roles: columns to leave aside, joined by "+"
-BLOCK_SIZES = 512, 1024, 256, 128, 64, 32, 16, 8, 4, 2, 1  # tokens; of equal fits, the first counts
 _NO_ERROR = re.compile(r"0([.,]0*)?|false|no|ok|nan|success|\[\]|\{\}")
 
 
@@ -204,13 +204,6 @@ def _is_error(cell: Any) -> bool:
 
 def _hash_ids(table: Table, input_len: Array) -> tuple[Array | None, int | None]:
     """(each row's, the tokens in a block). A file does not say the second, but its counts do."""
-    rows = np.empty(len(table.rows), object)
-    for row, cell in enumerate(table.cells("hash_ids")):
-        parts = cell if isinstance(cell, list) else re.findall(r"-?\w+", str(cell))
-        rows[row] = () if is_blank(cell) else tuple(map(str, parts))
+    rows = np.fromiter(table.lists("hash_ids"), object, len(table.rows))
     counts = np.array(list(map(len, rows)))
-    if not counts.any():
-        return None, None
-    blocks, counts = input_len[counts > 0] / np.array(BLOCK_SIZES)[:, None], counts[counts > 0]
-    fits = np.maximum((np.ceil(blocks) == counts).sum(1), (np.floor(blocks) == counts).sum(1))
-    return rows, BLOCK_SIZES[int(fits.argmax())]
+    return (rows, block_size(counts, input_len)[0]) if counts.any() else (None, None)

@@ -5,7 +5,7 @@ import time
 import numpy as np
 import torch
 from gpusa_kernels.batches import cpu
-from gpusa_kernels.batches.problem import TINY, Problem
+from gpusa_kernels.batches.problem import Problem
 from gpusa_kernels.batches.starts.even import even_batches
 from gpusa_kernels.batches.starts.horizons import horizon_plans
 from gpusa_kernels.batches.starts.warm import add_arrivals
@@ -18,9 +18,11 @@ from gpusa.queue import Columns
 from gpusa.search import costs, loop
 from gpusa.search.backends import Backend
 from gpusa.search.effort import Effort
+from gpusa.search.loop import energy
 from gpusa.settings import Settings
 
 MOST_STARTS = 32
+CLOSING = 0.5  # of the time of the set-up, that is kept for the result
 # Pairs keep a slot for every job that a batch may hold. So no batch is searched that is over the
 # first of these and over the second times the best even size, though a baseline's may still win.
 WIDEST = 32, 3
@@ -99,15 +101,10 @@ def scores(problem: Problem, plans: Array) -> Array:
     return cpu.score(*tensors).numpy()
 
 
-def energy(scores: Array, weight: float) -> Array:
-    """-log(met ** weight / total), of `scores` [C, 2]."""
-    logs = np.log(np.maximum(scores, TINY))
-    return logs[:, 1] - weight * logs[:, 0]
-
-
 def search(
     queue: Columns,
     problem: Problem,
+    kv_tokens: float,
     effort: Effort,
     backend: Backend,
     settings: Settings,
@@ -115,18 +112,27 @@ def search(
     previous: Array | None = None,
 ) -> Array:
     """[N]: each request's batch, in a plan that is no worse than a baseline's. `problem` has the
-    jobs in the queue's order, and `previous` their batches in the last plan or -1."""
+    jobs in the queue's order, and `previous` their batches in the last plan or -1.
+
+    The moves know nothing of memory. So they keep to batches that fit with requests of the mean
+    length, and a batch that then overflows passes its costliest requests on to the next.
+    """
     count, began = len(problem.jobs), time.monotonic()
     if count < 2:
         return np.zeros(count, np.int32)
-    baselines = np.array([costs.baseline_plan(rule, queue, problem) for rule in costs.BASELINES])
-    to_beat, rows = (
-        energy(scores(problem, baselines), problem.weight),
-        costs.cost_order(problem.jobs, problem.max_batch),
-    )
-    ordered = problem._replace(jobs=problem.jobs.take(rows, 0))
+    plans = [costs.baseline_plan(rule, queue, problem, kv_tokens) for rule in costs.BASELINES]
+    to_beat = energy(scores(problem, np.array(plans)), problem.weight)
+    tokens = queue.input_len + queue.output_len
+    fitting = int(min(problem.max_batch, kv_tokens / max(tokens.mean(), 1)))
+    rows = costs.cost_order(problem.jobs, fitting)
+    ordered = problem._replace(jobs=problem.jobs.take(rows, 0), max_batch=fitting)
+    if previous is not None and np.bincount(previous + 1)[1:].max() > fitting:
+        previous = None
     batches = Batches(ordered, backend, None if previous is None else previous[rows])
     plan = np.empty(count, np.int32)
-    plan[rows] = loop.anneal(batches, effort.less_closing(began), settings, seed)
+    plan[rows] = loop.anneal(batches, effort.less_closing(began, CLOSING), settings, seed)
+    if np.bincount(plan, tokens).max() > kv_tokens:
+        order = rows[plan[rows].argsort(kind="stable")]
+        plan = costs.fill(order, plan, queue, problem.max_batch, kv_tokens)
     found = energy(scores(problem, plan[None]), problem.weight)[0]
-    return plan if found <= to_beat.min() else baselines[to_beat.argmin()]
+    return plan if found <= to_beat.min() else plans[to_beat.argmin()]

@@ -61,12 +61,16 @@ def baseline_order(rule: str, queue: Columns, jobs: Array, max_batch: int) -> Ar
     return _sorted((cost if rule == "sjf" else latest_start)(jobs, max_batch))
 
 
-def baseline_plan(rule: str, queue: Columns, problem: Problem) -> Array:
+def baseline_plan(rule: str, queue: Columns, problem: Problem, kv_tokens: float) -> Array:
     """[N]: each row's batch, when that order fills each batch."""
     order = baseline_order(rule, queue, problem.jobs, problem.max_batch)
-    plan = np.empty(len(order), np.int32)
-    plan[order] = np.arange(len(order)) // problem.max_batch
-    return plan
+    return fill(order, np.zeros(len(order), np.int32), queue, problem.max_batch, kv_tokens)
+
+
+def fill(order: Array, wanted: Array, queue: Columns, max_batch: int, kv_tokens: float) -> Array:
+    """`wanted` [N] has each row's batch, and so has the result, whose batches fit in memory."""
+    tokens = queue.input_len + queue.output_len
+    return compiled_jobs.fill_batches(order, wanted, tokens, int(max_batch), float(kv_tokens))
 
 
 def cost_order(jobs: Array, max_batch: int) -> Array:

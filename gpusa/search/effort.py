@@ -13,7 +13,7 @@ from gpusa import checks
 DEFAULT_BUDGET_MS = 50.0
 CPU_MOVES_A_SECOND = 1.2e7  # of one core; a rough figure that only sizes the search
 SHORTEST = 4e-4  # seconds of search, whatever the budget
-CLOSING = 3e-4, 0.5  # the time kept for the result: seconds, and times that of the set-up
+CLOSING = 3e-4  # seconds that are always kept for the result
 
 
 class Effort(NamedTuple):
@@ -35,9 +35,9 @@ class Effort(NamedTuple):
     def seconds(self) -> float:
         return max(self.deadline - time.monotonic(), SHORTEST)
 
-    def less_closing(self, began: float) -> "Effort":
-        """Without the time to build the result, which grows as that of the set-up since `began`."""
-        kept = CLOSING[0] + CLOSING[1] * (time.monotonic() - began)
+    def less_closing(self, began: float, times: float) -> "Effort":
+        """Without the time for the result: so many `times` that of the set-up since `began`."""
+        kept = CLOSING + times * (time.monotonic() - began)
         return self._replace(deadline=self.deadline and self.deadline - kept)
 
     def part(self, share: float) -> "Effort":
@@ -74,7 +74,7 @@ class Effort(NamedTuple):
         The first is sized by a guess, so it is short, and it is made even if there is no time."""
         began, whole = time.monotonic(), self.seconds()
         usual = max(whole / PARAMETERS.sweeps, PARAMETERS.least_seconds)
-        spent, seconds = 0.0, min(usual, whole) / 2
+        spent, seconds = 0.0, min(PARAMETERS.least_seconds, whole) / 2
         while True:
             moves = max(int(min(speed * seconds, steps or np.inf)), 1)
             yield moves, spent / whole, min((spent + moves / speed) / whole, 1.0)

@@ -28,8 +28,14 @@ class Fleet(NamedTuple):
 
     @classmethod
     def of(
-        cls, instances: int | Sequence[Instance], model: LatencyModel, max_batch: int, rule: str
+        cls,
+        instances: int | Sequence[Instance],
+        model: LatencyModel,
+        max_batch: int,
+        rule: str = "work",
+        kv_tokens: float | None = None,
     ) -> "Fleet":
+        """The other arguments serve the instances that have none of their own."""
         if not isinstance(instances, Sequence):
             instances = [Instance()] * checks.whole("instances", instances, 1, MAX_INSTANCES)
         if not all(isinstance(instance, Instance) for instance in instances):
@@ -39,27 +45,24 @@ class Fleet(NamedTuple):
         if rule not in RULES:
             raise ValueError(f"assign must be one of {', '.join(RULES)}, not {rule!r}")
         kinds: dict[LatencyModel, int] = {}
-        kind = [kinds.setdefault(latency.resolve(i.model or model), len(kinds)) for i in instances]
-        return cls(
-            list(kinds),
-            np.array(kind),
-            np.array(
-                [min(instance.max_batch or max_batch, MAX_REQUESTS) for instance in instances]
-            ),
-            np.array([instance.kv_tokens for instance in instances], np.float64),
-            rule,
-        )
+        kind, slots, memory = [], [], []
+        for instance in instances:
+            own = latency.resolve(instance.model or model)
+            kind.append(kinds.setdefault(own, len(kinds)))
+            slots.append(min(instance.max_batch or max_batch, MAX_REQUESTS))
+            memory.append(instance.kv_tokens or kv_tokens or latency.kv_tokens(own))
+        return cls(list(kinds), np.array(kind), np.array(slots), np.array(memory, np.float64), rule)
 
 
 def plan_fleet(
     queue: Columns,
     fleet: Fleet,
     weight: float,
-    improve: Callable[[Columns, Problem, float], Array],
+    improve: Callable[[Columns, Problem, float, float], Array],
     device: torch.device | None = None,
 ) -> Plan:
-    """`improve` takes one instance's requests, its problem, and its share of the requests that are
-    yet to be planned. It returns their batch numbers."""
+    """`improve` takes one instance's requests, problem and KV tokens, and its share of the requests
+    that are yet to be planned. It returns their batch numbers."""
     home, jobs, limit = assign(queue, fleet)
     members = np.split(
         home.argsort(kind="stable"), np.bincount(home, minlength=len(limit)).cumsum()
@@ -74,7 +77,7 @@ def plan_fleet(
     for (k, rows, part), problem, own in zip(busy, problems, scores, strict=True):
         met, total = (scores.sum(0) - own).tolist()
         problem = problem._replace(base_met=met, base_total=problem.base_total + total)
-        plan, left = improve(part, problem, len(rows) / left), left - len(rows)
+        plan, left = improve(part, problem, fleet.kv_tokens[k], len(rows) / left), left - len(rows)
         numbers[rows] = len(homes) + plan
         homes += [k] * (int(plan.max()) + 1)
     order, sizes = from_numbers(np.arange(len(home)), numbers)
@@ -83,27 +86,31 @@ def plan_fleet(
 
 def baseline(rule: str, queue: Columns, fleet: Fleet) -> Plan:
     """Each instance runs its requests by one of `costs.BASELINES`."""
-    return plan_fleet(queue, fleet, 1.0, lambda part, own, _: costs.baseline_plan(rule, part, own))
+    return plan_fleet(queue, fleet, 1.0, lambda *part: costs.baseline_plan(rule, *part[:3]))
 
 
 def _shortest_first(queue: Columns, problem: Problem) -> Array:
-    return batches.scores(problem, costs.baseline_plan("sjf", queue, problem)[None])[0]
+    return batches.scores(problem, costs.baseline_plan("sjf", queue, problem, np.inf)[None])[0]
 
 
-def job_tables(queue: Columns, fleet: Fleet) -> Array:
-    """[models, N, JOB_COLUMNS]. Refuses a request that no instance can run."""
+def job_tables(queue: Columns, fleet: Fleet) -> list[Array]:
+    """[N, JOB_COLUMNS] for each model. Refuses a request that no instance can run."""
+    refuse_oversize(queue, fleet.kv_tokens.max())
+    largest = costs.batch_limit(int(fleet.max_batch.max()), len(queue.input_len))
+    return [costs.job_table(queue, model, largest) for model in fleet.models]
+
+
+def refuse_oversize(queue: Columns, most: float) -> None:
     tokens = queue.input_len + queue.output_len
-    largest = costs.batch_limit(int(fleet.max_batch.max()), len(tokens))
-    if (over := tokens > fleet.kv_tokens.max()).any():
-        row, most = int(over.argmax()), fleet.kv_tokens.max()
+    if (over := tokens > most).any():
+        row = int(over.argmax())
         cause = f"{tokens[row]:.0f} tokens is too large for every instance (at most {most:.0f})"
         raise RowError(row, "input_len", cause)
-    return np.array([costs.job_table(queue, model, largest) for model in fleet.models])
 
 
 def assign(queue: Columns, fleet: Fleet) -> tuple[Array, Array, Array]:
     """Each request's instance [N] and job there [N, JOB_COLUMNS], and the batch limits [K]."""
-    tables, tokens = job_tables(queue, fleet), queue.input_len + queue.output_len
+    tables, tokens = np.array(job_tables(queue, fleet)), queue.input_len + queue.output_len
     limit = np.minimum(fleet.max_batch, max(len(tokens), 1))
     if fleet.rule == "memory":
         home = most_memory(tokens, fleet.kv_tokens, np.zeros(len(limit)))

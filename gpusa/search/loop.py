@@ -38,14 +38,19 @@ class Problem(Protocol):
         """[C], on the CPU in float64."""
 
 
+def energy(scores: Array, weight: float) -> Array:
+    """-log(met ** weight / total), of `scores` [C, 2]. With nothing met, the lower total wins."""
+    logs = np.log(np.maximum(scores, 1e-30))
+    return logs[:, 1] - weight * logs[:, 0]
+
+
 def anneal(problem: Problem, effort: Effort, settings: Settings, seed: int) -> Array:
     """[N]: the best plan found, which is no worse than any start."""
     backend, rng = problem.backend, np.random.default_rng(seed)
     chains = settings.chains or backend.chains(problem.size, effort)
     starts = problem.starts(PARAMETERS.starts_share * effort.moves_in_all(chains))
-    energies = problem.exact_energies(starts)
-    ranks = energies.argsort(kind="stable")[np.arange(chains) % len(starts)]
-    best, lowest = backend.send(starts[ranks]), energies[ranks]
+    ranks = problem.exact_energies(starts).argsort(kind="stable")[np.arange(chains) % len(starts)]
+    best, lowest = backend.send(starts[ranks]), np.full(chains, np.inf)
     plans, ladders = best, Ladders(chains, settings.temperatures or PARAMETERS.rungs, rng)
 
     speed = backend.moves_a_second(problem.size, chains)

@@ -11,9 +11,10 @@ from gpusa_kernels.engine.costs import TERMS, Engine
 from gpusa_kernels.engine.loop import Progress, Scheduler, Traffic
 from gpusa_kernels.engine.rivals import Rival
 
-from gpusa.latency import LatencyModel
+from gpusa.checks import Array
+from gpusa.latency import LatencyModel, coefficients
 from gpusa.online import Dispatcher, Step
-from gpusa.online.timing import coefficients
+from gpusa.prefixes import Prefixes
 
 BUFFERED_STEPS = 64
 
@@ -31,7 +32,7 @@ class Continuous:
         finished: Callable[[int], object],
         steps_out: TextIO | None = None,
     ) -> None:
-        """`plan` is called with the time when `classic` needs a plan, and `finished` with a count
+        """`plan` is called with the time when a plan is due, and `finished` with a count
         of requests. `model` is how the engine really behaves."""
         self.dispatcher, self.planning_ms = dispatcher, list[float]()
         self._rival, self._plan, self._traffic = rival, plan, traffic
@@ -70,6 +71,15 @@ class Continuous:
     def cached(self, number: int) -> int:
         """Tokens of this request's prompt."""
         return prefixes.look_up(self._progress.cache, number)[0]
+
+    def prefixes(self, requests: Array) -> Prefixes:
+        """Of these records of the table."""
+        (starts, blocks, tokens), sizes = self._traffic.prompts, np.zeros(len(requests))
+        numbers = self._progress.assigned[requests["serial"]]
+        first, stop = starts[numbers], starts[numbers + 1]
+        sizes[first < stop] = tokens[blocks[first[first < stop]]]
+        own = [blocks[a:b].tobytes() for a, b in zip(first.tolist(), stop.tolist(), strict=True)]
+        return Prefixes.of_blocks(own, sizes, requests["input_len"])
 
     def assign(self, numbers: range) -> None:
         """These requests come to this engine, each when it arrives."""

@@ -15,6 +15,7 @@ from gpusa_kernels.engine.table import NEVER
 from gpusa import baselines, checks, latency
 from gpusa.annealer import Annealer
 from gpusa.checks import Array
+from gpusa.instance import Instance
 from gpusa.latency import LatencyModel
 from gpusa.online import (
     SLO_FIELDS,
@@ -27,6 +28,7 @@ from gpusa.online import (
     assignment,
     for_steps,
 )
+from gpusa.online.replanning import Replanner, follow
 from gpusa.plan import Plan
 from gpusa.queue import Queue
 from gpusa.readers.traces import Trace
@@ -227,15 +229,26 @@ def _engine(
         planner = _batch_planner(setup, timing) if kind == rivals.ANNEAL else classic
         planned = kind in (rivals.ANNEAL, rivals.CLASSIC)
         return Batched(dispatcher, rival, planner if planned else None, traffic, truth, finished)
-    plan = partial(order_by, dispatcher, classic)
-    return Continuous(dispatcher, rival, plan, traffic, truth, finished, steps_out)
+    replanner = Replanner(options)
+
+    def anneal(now_ms: float) -> None:
+        if snapshot := replanner.snapshot(dispatcher, now_ms):
+            order = replanner.plan(snapshot, engine.prefixes(snapshot.requests))
+            follow(dispatcher, snapshot, order)
+
+    plan = anneal if kind == rivals.ANNEAL else partial(order_by, dispatcher, classic)
+    engine = Continuous(dispatcher, rival, plan, traffic, truth, finished, steps_out)
+    return engine
 
 
 def _batch_planner(setup: Setup, timing: Timing) -> Callable[[Queue], Plan]:
     options = setup.options
     names = "seed", "device", "backend", "attainment_weight", "settings"
     annealer = Annealer(
-        timing.model, setup.slots, **{name: getattr(options, name) for name in names}
+        timing.model,
+        setup.slots,
+        instances=[Instance(kv_tokens=setup.kv_tokens)],
+        **{name: getattr(options, name) for name in names},
     )
     steps = BATCHED_STEPS if options.steps is None and options.budget_ms is None else options.steps
     return partial(annealer.schedule, budget_ms=options.budget_ms, steps=steps)

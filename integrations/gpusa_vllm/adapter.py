@@ -6,17 +6,29 @@ from typing import Any
 
 from vllm.v1.request import RequestStatus
 
-from gpusa.online import Capacity, Decision, LiveDispatcher, Metrics, Options, SeqState, now_ms
+from gpusa.online import (
+    Capacity,
+    Decision,
+    LiveDispatcher,
+    Metrics,
+    Options,
+    Replanner,
+    SeqState,
+    now_ms,
+)
 from gpusa_vllm import pieces, requests
 from gpusa_vllm.levers import SPARE, Levers
 from gpusa_vllm.roster import Roster
 from gpusa_vllm.steps import Steps
 
 STAND_INS = 8  # are offered beside the chosen requests, if vLLM could take none of those last time
+PREFIX_TOKENS = 128  # a block's hash stands for all before it, so the annealer needs one in so many
 
 
 class Adapter:
-    def __init__(self, scheduler: Any, options: Options, metrics: Metrics) -> None:
+    def __init__(
+        self, scheduler: Any, options: Options, metrics: Metrics, replanner: Replanner
+    ) -> None:
         self._scheduler, self._options = scheduler, options
         self._by_priority = scheduler.scheduler_config.policy == "priority"
         self.levers = Levers(scheduler)
@@ -26,6 +38,8 @@ class Adapter:
             adapter_slots=scheduler.lora_config.max_loras if scheduler.lora_config else math.inf,
         )
         self.dispatcher = LiveDispatcher(options, capacity, metrics)
+        self._stride = -(-PREFIX_TOKENS // scheduler.hash_block_size)
+        self.dispatcher.follow_plans(replanner, self._stride * scheduler.hash_block_size)
         self.roster = Roster(scheduler, self.dispatcher, self.levers)
         self._steps = Steps(self.dispatcher.timing)
         self._sessions: dict[Any, SeqState] = {}  # the latest turn of each
@@ -48,6 +62,7 @@ class Adapter:
             return
         now, metrics = now_ms(), self.dispatcher.metrics
         seq, malformed = requests.make_seq(request, self._options, self._by_priority, now)
+        seq.blocks = b"".join(h[:8] for h in request.block_hashes[self._stride - 1 :: self._stride])
         if malformed:
             metrics.malformed(malformed)
         if seq.group and request not in self._sessions:
@@ -97,6 +112,12 @@ class Adapter:
         roster.take_stock(self._steps.free_at(now))
         roster.refresh(now)
         self.dispatcher.refit()
+        self.dispatcher.replan(now)
+
+    def wait_for_plan(self) -> None:
+        if self.dispatcher.replanner:
+            self.dispatcher.replanner.wait()
+            self.dispatcher.replan(now_ms())
 
     def executed(self, output: Any) -> None:
         self._steps.ended(output, now_ms())

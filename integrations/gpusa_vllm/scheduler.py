@@ -63,10 +63,11 @@ class Scheduler(StockScheduler):
         return replies
 
     def wait_for_plan(self) -> None:
-        """Block until the step rule is loaded, and the next step will follow it. This is for
-        callers that keep a virtual clock."""
+        """Block until the planner is loaded and no plan is under way, so that the next step follows
+        the latest. This is for callers that keep a virtual clock."""
         self.gpusa_start.wait()
         self._gpusa_begin()
+        self._safely("wait_for_plan")
 
     def shutdown(self) -> None:
         self.gpusa_start.reporter.close()

@@ -10,7 +10,15 @@ from vllm.v1.core.sched.scheduler import Scheduler
 from vllm.v1.request import Request
 
 from gpusa import latency
-from gpusa.online import Lengths, Metrics, Options, for_steps, freeze_heap, warm_up_elsewhere
+from gpusa.online import (
+    Lengths,
+    Metrics,
+    Options,
+    Replanner,
+    for_steps,
+    freeze_heap,
+    warm_up_elsewhere,
+)
 from gpusa_vllm import names
 from gpusa_vllm.export import Reporter
 
@@ -30,6 +38,7 @@ class Start:
         )
         for_steps(latency.resolve(options.model))
         Lengths(options)
+        self._replanner = Replanner(options)
         engine, port = config.parallel_config.data_parallel_index, options.metrics_port
         self.metrics = Metrics(str(engine), log)
         address = (options.metrics_host, port + engine) if port else None
@@ -59,7 +68,7 @@ class Start:
         if not (self._loaded.done() and self._loaded.result()):
             return None
         scheduler = self._scheduler
-        adapter = _adapter_class()(scheduler, self._options, self.metrics)
+        adapter = _adapter_class()(scheduler, self._options, self.metrics, self._replanner)
         for request in scheduler.requests.values():
             if not request.is_finished():
                 adapter.arrive(request)
@@ -68,8 +77,9 @@ class Start:
     def _load(self) -> None:
         try:
             warm_up_elsewhere()
+            self._replanner.prepare()
             freeze_heap()  # vLLM does so too, but may have done it before this was loaded
-            log.info("gpusa: planning on the CPU")
+            log.info("gpusa: planning on %s", self._replanner.backend.device)
             self._loaded.set_result(True)
         except Exception as error:
             self._loaded.set_exception(error)

@@ -26,6 +26,10 @@ class Parameters(NamedTuple):
     full_heat_rounds: float = 400.0  # a search of fewer rounds of pairs starts cooler
     full_heat_moves: float = 3000.0  # and so does one of fewer single moves for each job
     least_met: float = 0.7  # of the jobs: were fewer counted, one SLO would be worth melting it all
+    # An order for a continuous engine.
+    order_heat: float = 0.1  # a factor on the temperature, since most moves change little
+    length_error: float = 0.5  # a job is met by degrees, over this share of its output either way
+    time_error: float = 0.06  # and over this share of the time up to its deadline
 
 
 PARAMETERS = Parameters()

@@ -10,6 +10,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
 from gpusa_kernels.batches.triton import moves, pairs, scoring
+from gpusa_kernels.sequence import triton as sequence
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -39,6 +40,12 @@ def compile_all(target: str) -> list[Usage]:
             "*fp64 *i32" + 5 * " *fp64" + " *i64 *fp64 *fp64" + 6 * " i32" + 2 * " fp32",
             pairs.WARPS,
         ),
+        (sequence.score_kernel, "*fp64 *fp64 *i32 *i32 *fp64 i32", {sequence.TILE: sequence.WARPS}),
+        (
+            sequence.moves_kernel,
+            "*fp64 *fp64 *i32 *i32 *fp64 *fp64" + 4 * " i32" + 2 * " fp32",
+            {sequence.TILE: sequence.WARPS},
+        ),
     ]
     return [
         _compile(kernel, types.split(), [width], {"num_warps": warps}, target)
@@ -57,7 +64,7 @@ def _compile(
     source = ASTSource(kernel, signature, constants, aligned)
     assembly = triton.compile(source, target=TARGETS[target], options=options).asm
     figures = _nvidia(assembly["cubin"]) if "cubin" in assembly else _amd(assembly["amdgcn"])
-    return Usage(f"{kernel.__name__}[{sizes[0]}]", target, *figures)
+    return Usage(f"{kernel.__module__}.{kernel.__name__}[{sizes[0]}]", target, *figures)
 
 
 def _number(pattern: str, text: str) -> int:

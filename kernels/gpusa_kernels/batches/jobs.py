@@ -62,3 +62,23 @@ def time_plan(jobs: Array, order: Array, sizes: Array, homes: Array) -> tuple[Ar
             end = max(end, finish[i])
         first += size
     return priority, met, start, finish
+
+
+@compiled
+def fill_batches(
+    order: Array, wanted: Array, tokens: Array, max_batch: int, kv_tokens: float
+) -> Array:
+    """[N]: each row's batch, when `order` is cut wherever the batch that is `wanted` changes, and
+    where slots or memory run out. Those that did not fit join the next batch."""
+    plan = np.empty(len(order), np.int32)
+    number = size = 0
+    held, spilled = 0.0, False
+    for position, i in enumerate(order):
+        changes = position > 0 and wanted[i] != wanted[order[position - 1]]
+        if size and (
+            size == max_batch or held + tokens[i] > kv_tokens or (changes and not spilled)
+        ):
+            number, size, held, spilled = number + 1, 0, 0.0, not changes
+        spilled &= not changes
+        plan[i], size, held = number, size + 1, held + tokens[i]
+    return plan

@@ -24,6 +24,7 @@ from gpusa_kernels.engine.table import (
     DUE,
     NEVER,
     OVERDUE,
+    PLANNED,
     PREFILLS,
     Request,
     Table,
@@ -92,8 +93,8 @@ def fill(
         if request.evicted or not whole:
             continue
         if room.residents and not request.resident:
-            # A request that does not fit may be passed by its equals, unless it cannot wait. One
-            # that holds memory may always pass, or that memory would never come free.
+            # A request that does not fit may be passed by its equals, unless it cannot wait or is
+            # planned. One that holds memory may always pass, or that memory would never come free.
             passes = request.loaded or (request.rank, request.status) <= blocked
             if not passes or adapters.shut_out(table, closed_adapter, request):
                 continue
@@ -103,7 +104,8 @@ def fill(
                 continue
             if not _fits(table, engine, pace, request, room, heeded):
                 if not request.loaded:
-                    blocked = request.rank, request.status - (request.status < DUE)
+                    strict = request.status < DUE or request.status == PLANNED
+                    blocked = request.rank, request.status - strict
                 continue
 
         if terms != (heeded, request.priority, request.missed) or not table.sizes[CHUNKED]:

@@ -106,7 +106,7 @@ def run(
             return REACHED
         if _full(progress, table):
             return FULL
-        if scheduler.rival.kind == CLASSIC and _plan_used_up(table):
+        if table.totals[0].plan_due or (scheduler.rival.kind == CLASSIC and _plan_used_up(table)):
             return PLAN_DUE
         _begin_step(table, progress, traffic, scheduler, truth)
 

@@ -1,5 +1,6 @@
 """The order in which prefill requests are served, and which of them are given up or refused."""
 
+from gpusa_kernels.engine import backlog as plans
 from gpusa_kernels.engine import bound
 from gpusa_kernels.engine.costs import (
     Engine,
@@ -14,6 +15,7 @@ from gpusa_kernels.engine.table import (
     DUE,
     NEVER,
     OWED,
+    PLANNED,
     PREFILLS,
     SHED,
     Request,
@@ -64,6 +66,7 @@ def order(
     # This is time enough for a slot to come free, and for all who have deadlines to go first.
     horizon_ms = bound.request_life_ms(table, engine, pace.decode_ms)
     horizon_ms += SPARE_TIMES * backlog.timed_work_ms / share
+    planned = unplanned = 0
     for row in members(table, PREFILLS):
         request = table.requests[row]
         request.rank, request.at_risk = request.priority, False
@@ -73,6 +76,10 @@ def order(
             request.rank, request.status, request.key = -NEVER, ADMITTED, request.admitted_ms
         elif not bound.promote(request, max_wait_ms):
             _place(engine, request, horizon_ms, now)
+        if plans.plannable(request, now):
+            planned += request.planned_place > 0
+            unplanned += not request.planned_place
+    plans.note(table, planned, unplanned)
     sort_prefills(table)
     costliest = _to_give_up(table, engine, pace, 1.0 if full_speed else share, now)
     if costliest >= 0:
@@ -84,11 +91,15 @@ def order(
 @inlined
 def _place(engine: Engine, request: Request, horizon_ms: float, now: float) -> None:
     """Requests go by their deadlines, stretched by their costs so that cheap ones go sooner."""
-    cost, due = _cost_ms(engine, request), _due_after_ms(engine, request, E2E_SHARE)
-    steps = cost / lone_decode_ms(engine)
     if request.generated or request.owed:
         request.status, request.key = OWED, request.arrived_ms
-    elif request.missed:
+        return
+    if request.planned_place:  # one that has begun ends its prefill, whatever a later plan says
+        request.status, request.key = PLANNED, request.planned_place * (not request.resident)
+        return
+    cost, due = _cost_ms(engine, request), _due_after_ms(engine, request, E2E_SHARE)
+    steps = cost / lone_decode_ms(engine)
+    if request.missed:
         stretch = MISSED_STRETCH * (1 + steps / MISSED_DOUBLING_STEPS)
         request.status, request.key = DUE, now + stretch * request.bound_slack_ms
     elif request.arrived_ms + due / 2 > now + horizon_ms:
@@ -108,7 +119,7 @@ def _to_give_up(table: Table, engine: Engine, pace: Pace, share: float, now: flo
     start = now + pace.fixed_ms + engine.margin_ms
     for row in members(table, PREFILLS):
         request = table.requests[row]
-        if request.status == DEFERRED:
+        if request.status >= PLANNED:
             continue
         ahead += prefill_ms(engine, request)
         if request.missed or request.generated or request.status == ADMITTED:

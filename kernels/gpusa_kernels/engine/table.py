@@ -66,8 +66,8 @@ REQUEST = np.dtype(
         ("rank", "f8"),  # prefill requests are served in the order of these three
         ("status", "i8"),
         ("key", "f8"),
+        ("planned_place", "f8"),  # in an annealer's order, from 1; or 0
         # What the simulator's rival policies keep.
-        ("planned_place", "f8"),
         ("decode_credit", "f8"),
     ],
     align=True,
@@ -80,8 +80,9 @@ REQUEST = np.dtype(
     OVERDUE,  # it must be served at full speed to stay within the bound on waiting
     OWED,  # it was evicted, or its tenant is owed a turn
     DUE,  # it goes by a deadline: its SLO's, or the bound's once that SLO is missed
+    PLANNED,  # it goes by the annealer's order of a long queue
     DEFERRED,  # it has time to spare
-) = range(6)
+) = range(7)
 
 TENANT = np.dtype([("share", "f8"), ("credit", "f8"), ("promised", "f8"), ("seen_in", "i8")])
 
@@ -112,6 +113,9 @@ TOTALS = np.dtype(
         ("fcfs_wait_until_ms", "f8"),
         ("open_wait_ms", "f8"),  # the longest that is still under way, and when it began
         ("open_wait_since_ms", "f8"),
+        # `backlog` keeps these.
+        ("plan_due", "?"),
+        ("planned", "i8"),  # the requests of the latest plan
         # `tenants` keeps these.
         ("tenants", "i8"),
         ("admitted_tokens", "f8"),

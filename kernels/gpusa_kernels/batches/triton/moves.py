@@ -146,9 +146,7 @@ def moves_kernel(
                 tl.store(batches + index, trial, real)
                 tl.store(sizes + index, new_size, real)
                 tl.store(starts + index, tl.maximum(start + delay, 0.0), real)
-                tl.store(
-                    bests + row * count + index, trial, index < tl.where(now < lowest, count, 0)
-                )
+                tl.store(bests + row * count + index, trial, index < saved)
                 first += tile
             lowest = tl.minimum(lowest, now)
             tl.debug_barrier()

@@ -1,0 +1,1 @@
+"""Planning the order in which a continuous-batching engine admits a queue."""
