@@ -13,7 +13,8 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo quick test test-vllm scheduler-oldest scheduler-newest lint bench bench-live
 
 demo: .venv/installed
-	$(BIN)/gpusa plan examples/queue.csv --max-batch 4
+	$(BIN)/gpusa plan examples/backlog.csv --model llama-70b-4xh100 --max-num-seqs 256 \
+		--max-num-batched-tokens 8192
 
 quick: .venv/installed
 	$(BIN)/pytest -n 2 -m "not slow" tests/core tests/kernels
@@ -39,6 +40,7 @@ bench: .venv/installed
 	$(BIN)/python benchmarks/quality.py $(DATA)/queues
 	$(BIN)/python benchmarks/peers.py $(DATA)/queues
 	$(BIN)/python benchmarks/chains.py
+	$(BIN)/python benchmarks/backlog.py
 	$(BIN)/python benchmarks/experiments.py $(DATA)/traces
 	$(BIN)/python benchmarks/online.py $(DATA)
 	$(BIN)/python benchmarks/mixes.py $(DATA)
@@ -50,6 +52,7 @@ bench-live: $(VLLM)/installed
 	$(if $(DATA),,$(error name the data folder: make bench-live DATA=FOLDER))
 	$(VLLM)/bin/python benchmarks/hook.py $(DATA)
 	$(VLLM)/bin/python benchmarks/soak.py
+	$(VLLM)/bin/python benchmarks/batch_job.py
 	$(VLLM)/bin/python benchmarks/fitting.py $(DATA)
 	$(VLLM)/bin/python benchmarks/gateway.py $(DATA)
 

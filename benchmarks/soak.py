@@ -67,17 +67,19 @@ def soak(folder, count):
     rig.scheduler.shutdown()
 
 
-def step_overhead(folder):
-    rigs = [Rig(folder, name, slots=128, blocks=20_000) for name in (None, "gpusa_vllm.Scheduler")]
+def step_overhead(folder, waiting, slots, slo_ms):
+    rigs = [
+        Rig(folder, name, slots=slots, blocks=40_000) for name in (None, "gpusa_vllm.Scheduler")
+    ]
     randoms = [random.Random(0) for _ in rigs]
     for _, k, _ in itertools.product(range(50), (0, 1), range(20)):
         rig, rng = rigs[k], randoms[k]
-        while len(rig.scheduler.waiting) < 1000:
+        while len(rig.scheduler.waiting) < waiting:
             lengths = rng.randint(20, 1000), rng.randint(5, 400)
-            rig.add(None, *lengths, {"slo_ttft_ms": rng.uniform(0, 2e4)})
+            rig.add(None, *lengths, {"slo_ttft_ms": rng.uniform(0, slo_ms)})
         rig.step()
         time.sleep(0.015)  # the model's turn
-    print("ms with 1,000 waiting and 128 slots")
+    print(f"ms with {waiting:,} waiting and {slots} slots")
     print_table(
         ("", "schedule(), median", "p99", "all scheduler work in a step, mean"),
         (
@@ -92,4 +94,6 @@ if __name__ == "__main__":
     options = arguments(__doc__, requests=100_000)
     with live.workshop() as (_, folder):
         soak(folder, options.requests)
-        step_overhead(folder)
+        step_overhead(folder, 1000, 128, 2e4)
+        step_overhead(folder, 10_000, 128, 1e6)
+        step_overhead(folder, 10_000, 256, 1e6)

@@ -150,3 +150,12 @@ def gateway_server(backends, log, *flags, **environment):
     return Server(
         [*command, "--backend", *(backend.url for backend in backends)], log, **environment
     )
+
+
+def run_batch(model, source, results, *flags):
+    """The interpreter's arguments for `vllm run-batch`, which the CPU build has no command for."""
+    return [
+        *("-m", "vllm.entrypoints.openai.run_batch", "-i", source, "-o", results),
+        *("--model", model, "--served-model-name", "tiny", "--load-format", "dummy"),
+        *("--enforce-eager", "--max-model-len", 4096, *flags),
+    ]

@@ -20,8 +20,9 @@ from gpusa_kernels import cache
 from gpusa_kernels.threads import CORES
 
 from gpusa import baselines
-from gpusa.annealer import schedule
+from gpusa.annealer import Annealer, schedule
 from gpusa.cli.shell import print_json, print_table, say
+from gpusa.engine import Engine
 from gpusa.latency import DEFAULT_PRESET
 from gpusa.search import backends, synthetic, verify, warming
 from gpusa.search.backends import Backend
@@ -30,6 +31,7 @@ SECONDS = 450.0  # for all of it; what has not begun by then is reported as not 
 PART_SECONDS = 180.0
 COUNT, MAX_BATCH = 1024, 16  # of the queue on which the kernels are timed
 BUDGETS = (256, 8, 10), (4096, 32, 20), (4096, 32, 200)  # (requests, max_batch, ms)
+BACKLOG = 2048, 500  # (requests, ms), for a continuous engine
 CPU_CHAINS, GPU_CHAINS = (CORES,), (16, 256, 1024)
 
 
@@ -92,10 +94,17 @@ def _first_fault(checks: Sequence[Callable[[], str | None]]) -> str | None:
 
 def _first_search() -> None:
     warming.prepare_batches(backends.CPU, MAX_BATCH)
+    warming.prepare_orders(backends.CPU)
 
 
 def _timings(backend: Backend, chains: int) -> dict[str, float]:
-    names = "G evaluations/s", "single moves/s", "rounds of pairs/s"
+    names = (
+        "G evaluations/s",
+        "single moves/s",
+        "rounds of pairs/s",
+        "orders scored/s",
+        "order moves/s",
+    )
     rates = (verify.rate(backend, name, COUNT, MAX_BATCH, chains) for name in verify.CASES)
     figures = dict(zip(names, rates, strict=False))
     how: dict[str, Any] = {"backend": backend.name, "device": backend.device, "chains": chains}
@@ -103,6 +112,12 @@ def _timings(backend: Backend, chains: int) -> dict[str, float]:
         given = synthetic.queue(count, max_batch), DEFAULT_PRESET, max_batch
         g = median(schedule(*given, budget_ms=ms, seed=seed, **how).g for seed in range(5))
         figures[f"G, {count}/{max_batch} in {ms} ms"] = g / baselines.sjf(*given).g
+    backlog = synthetic.backlog(BACKLOG[0])
+    annealer = Annealer("llama-70b-4xh100", engine=Engine(256, 8192), **how)
+    g = annealer.schedule(backlog, budget_ms=BACKLOG[1]).g
+    figures["G, backlog of {} in {} ms".format(*BACKLOG)] = (
+        g / annealer.baselines(backlog)["prefix"].g
+    )
     return figures
 
 
@@ -153,7 +168,7 @@ def _print(report: dict[str, Any]) -> None:
     print_table(("check", "result"), (row.values() for row in report["checks"]), left="result")
     if timings := report["timings"]:
         print(f"Speeds are over all chains, on {COUNT:,} requests in batches of {MAX_BATCH}.")
-        print("G is over shortest first's, as the median of five seeds.\n")
+        print("G is over shortest first's, or for the backlog over that of sorting by prefix.\n")
         cells = ([_figure(value) for value in row.values()] for row in timings)
         print_table(list(timings[0]), cells)
 

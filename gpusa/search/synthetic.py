@@ -42,3 +42,18 @@ def queue(
         slo_ttft_ms=np.where(chat, deadline, np.inf),
         slo_tpot_ms=np.where(chat, token * rng.choice([1.05, 2.0], count), np.inf),
     )
+
+
+def backlog(count: int, seed: int = 0, due_ms: float = 250.0) -> Queue:
+    """Questions on shared documents, in random order. Each has one of three deadlines, of which the
+    last allows `due_ms` for every request of the queue."""
+    rng = np.random.default_rng(seed)
+    sizes = rng.lognormal(np.log(6000), 0.6, count // 8 + 1).clip(500, 30_000).astype(np.int64)
+    document = (len(sizes) * rng.random(count) ** 2).astype(np.int64)
+    return Queue(
+        sizes[document] + rng.integers(20, 300, count),
+        lengths("chat", count, rng)[1],
+        slo_e2e_ms=count * due_ms * rng.choice([0.2, 0.5, 1.0], count),
+        prefix=document,
+        prefix_len=sizes[document],
+    )

@@ -42,6 +42,8 @@ class Adapter:
         self.dispatcher.follow_plans(replanner, self._stride * scheduler.hash_block_size)
         self.roster = Roster(scheduler, self.dispatcher, self.levers)
         self._steps = Steps(self.dispatcher.timing)
+        # Otherwise `book` has foreseen all that a step's output can tell of the running requests.
+        self._surprising = bool(scheduler.num_spec_tokens or scheduler.connector)
         self._sessions: dict[Any, SeqState] = {}  # the latest turn of each
         self._refused: list[Any] = []  # whose clients have yet to be told
         self._unbooked: tuple[Any, float, bool] | None = None
@@ -81,7 +83,8 @@ class Adapter:
         ):  # a priority may pause others
             return self.levers.set([], {})
         start = self._steps.free_at(now)
-        roster.take_stock(start)
+        if self._surprising or not roster.stocked:
+            roster.take_stock(start)
         dispatcher.set_free_kv_tokens(free)
         encoder = pieces.encoder_budget(self._scheduler)
         dispatcher.set_capacity(max_chunk=self._max_chunk(), encoder_budget=encoder)

@@ -22,10 +22,11 @@ class Roster:
         self._blocked: dict[SeqState, None] = {}  # on a grammar, a load or the connector's answer
         self._stale: dict[Any, None] = {}  # waiting requests that are due to be looked up
         self._extra_memory: dict[SeqState, float] = {}
-        self._steps = 0
+        self._steps, self.stocked = 0, False
 
     def add(self, seq: SeqState, now: float) -> None:
         self.seqs[seq.request] = seq
+        self.stocked &= seq.request.status.name != "RUNNING"
         if not self._enter(seq, now):
             self._blocked[seq] = None
 
@@ -100,6 +101,7 @@ class Roster:
                 seq.prefilled = seq.input_len + int(seq.generated)
                 seq.first_token_ms = seq.first_token_ms or at_ms
         self._dispatcher.update(seqs, at_ms)
+        self.stocked = True
 
     def _enter(self, seq: SeqState, now: float) -> bool:
         """Give the dispatcher a request, unless vLLM could not run it yet."""

@@ -28,6 +28,7 @@ class Parameters(NamedTuple):
     least_met: float = 0.7  # of the jobs: were fewer counted, one SLO would be worth melting it all
     # An order for a continuous engine.
     order_heat: float = 0.1  # a factor on the temperature, since most moves change little
+    decode_weight: float = 0.65  # of decoding in a job's work, since later jobs begin beside it
     length_error: float = 0.5  # a job is met by degrees, over this share of its output either way
     time_error: float = 0.06  # and over this share of the time up to its deadline
 

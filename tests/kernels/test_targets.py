@@ -17,7 +17,7 @@ def test_kernels_compile_without_spills(target):
     )
     environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
     usages = json.loads(subprocess.check_output([sys.executable, "-c", script], env=environment))
-    assert len(usages) == 6
+    assert len(usages) == 8
     for usage in usages:
         assert usage["spilled_bytes"] == 0, usage
         assert 16 < usage["registers"] <= 255, usage

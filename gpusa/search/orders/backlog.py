@@ -65,11 +65,11 @@ class Backlog:
         each = engine.per_token + engine.per_mean_chunk + max(steps, 0) / engine.token_budget
         return (each + engine.attention * tokens / 2) * tokens
 
-    def work_ms(self, shared: Array) -> Array:
+    def work_ms(self, shared: Array, decode_weight: float = 1.0) -> Array:
         """[N]: the time that each job takes from a full engine, if so many tokens of its prompt
         are in memory for another request."""
         engine, context = self.engine, self.inputs + self.outputs / 2
-        steps = self.outputs / engine.tokens_per_step
+        steps = decode_weight * self.outputs / engine.tokens_per_step
         share = np.maximum((context - shared) / engine.kv_tokens, 1 / engine.slots)
         own = engine.per_decode + engine.per_token * engine.drafts + engine.per_context * context
         # A step's fixed cost is shared by what runs out first: memory, slots or the token budget.

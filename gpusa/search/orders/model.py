@@ -22,14 +22,15 @@ def uncalibrated(backlog: Backlog) -> Problem:
     cached = np.maximum(_hot_tokens(backlog), backlog.cached)
     closest = np.maximum(np.maximum(backlog.common, np.roll(backlog.common, -1)), cached)
     jobs = np.empty((backlog.size, col.JOB_COLUMNS))
-    jobs[:, col.WORK], jobs[:, col.CACHED] = backlog.work_ms(cached), backlog.prefill_ms(cached)
-    saved = (jobs[:, col.WORK] - backlog.work_ms(closest)).clip(0, 0.999 * jobs[:, col.WORK])
+    most, least = (backlog.work_ms(own, PARAMETERS.decode_weight) for own in (cached, closest))
+    jobs[:, col.WORK], jobs[:, col.CACHED] = most, backlog.prefill_ms(cached)
+    saved = (most - least).clip(0, 0.999 * most)
     jobs[:, col.SAVING] = saved / (backlog.prefill_ms(closest) - jobs[:, col.CACHED]).clip(TINY)
     jobs[:, col.DUE], jobs[:, col.STEEPNESS] = FOREVER, 1.0
 
     spans = [backlog.prefill_ms(backlog.common)]
-    while (width := 1 << len(spans) - 1) < backlog.size // 2:
-        spans.append(np.minimum(spans[-1], np.roll(spans[-1], -width)))
+    for level in range((backlog.size - 1).bit_length() - 1):
+        spans.append(np.minimum(spans[-1], np.roll(spans[-1], -(1 << level))))
     levels = np.log2(np.arange(backlog.size).clip(1)).astype(np.int32)
     return Problem(
         torch.from_numpy(jobs), torch.from_numpy(np.array(spans)), torch.from_numpy(levels)

@@ -8,21 +8,22 @@ from gpusa_kernels.engine.costs import Engine, prefill_ms, token_ms
 from gpusa_kernels.engine.table import DECODES, PREFILLS, Request, Table, members
 from gpusa_kernels.jit import Array, hot, inlined
 
-LEAST_QUEUE = 128
-PATIENCE_MS = 2000.0  # that a request must have left
+# A plan knows nothing of later arrivals, and among interactive requests the step rule does better.
+# So it takes this many requests with this long left to call for a plan.
+LEAST_QUEUE, PATIENCE_MS = 128, 30_000.0
+PLANNING_MS = 2000.0  # a request with less left than this is not planned
 NEW_SHARE = 0.125  # a plan is made anew once it lacks so many requests, or half of it has run
 
 
 @inlined
-def plannable(request: Request, now: float) -> bool:
-    left = request.arrived_ms + min(request.slo_ttft_ms, request.slo_e2e_ms) - now
-    patient = left > PATIENCE_MS and not request.missed
-    return not request.started and (request.planned_place > 0 or patient)
+def can_wait(request: Request, until_ms: float) -> bool:
+    due = request.arrived_ms + min(request.slo_ttft_ms, request.slo_e2e_ms)
+    return due > until_ms and not request.missed
 
 
 @inlined
 def note(table: Table, planned: int, unplanned: int) -> None:
-    """Given these counts of plannable requests, set `plan_due`."""
+    """Given the requests that have a place, and the patient ones that have none, set `plan_due`."""
     totals = table.totals[0]
     stale = unplanned > NEW_SHARE * planned or 2 * planned < totals.planned
     totals.plan_due = stale and planned + unplanned >= LEAST_QUEUE
@@ -39,7 +40,7 @@ def gather(table: Table, engine: Engine, now: float, rows: Array) -> tuple[int, 
             if request.started:
                 tokens = max(request.mean_output - request.generated, 0.0)
                 ahead += prefill_ms(engine, request) + tokens * token_ms(engine, request)
-            elif plannable(request, now):
+            elif request.planned_place or can_wait(request, now + PLANNING_MS):
                 rows[count], count = row, count + 1
     table.totals[0].plan_due, table.totals[0].planned = False, count
     return count, ahead

@@ -68,7 +68,7 @@ def fill(
     now: float,
 ) -> None:
     """List the requests that get a chunk in CHUNKED, and set their `chunk`."""
-    price = pacing.prefill_price(table, engine, pace)
+    price = pacing.prefill_price(table, engine, pace) if pace.end_to_end else 1.0
     longest = pace.oldest_token_ms + max_pause_ms - now - engine.margin_ms - pace.fixed_ms
     cap = min(longest, NEVER if backlog.overdue else _cap_ms(table, engine, pace, full_speed))
     # Catching up is for the priority that has waited longest, and for those below it.
@@ -84,8 +84,14 @@ def fill(
     )
     used, in_time, blocked, closed_adapter = 0.0, NEVER, (NEVER, 0), signed(-1)
     terms, slack, worth, waits = (NEVER, NEVER, False), NEVER, NEVER, False
+    holders = load.holders
     for row in members(table, PREFILLS):
         request = table.requests[row]
+        if not holders and (
+            room.residents >= engine.slots or (request.rank, request.status) > blocked
+        ):
+            break
+        holders -= request.resident or request.loaded
         heeded = _heeded(request, request.priority >= hurried or request.status == OVERDUE)
         whole = min(request.prefill_left, engine.max_chunk)
         if request.item_tokens > room.encoder_tokens:

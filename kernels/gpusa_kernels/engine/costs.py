@@ -57,6 +57,7 @@ class Running(NamedTuple):
     held_tokens: float  # of the KV cache
     decodes: float  # that are not paused
     context_tokens: float  # of those
+    holders: int  # prefill requests that hold memory, whether or not they are resident
 
 
 @register_jitable
@@ -181,14 +182,17 @@ def token_ms(engine: Engine, request: Request) -> float:
 @hot
 def running(table: Table, engine: Engine) -> Running:
     residents = held = decodes = tokens = 0.0
+    holders = 0
     for kind in (DECODES, PREFILLS):
         for row in members(table, kind):
             request = table.requests[row]
             if request.resident:
                 residents, held = residents + 1, held + memory(engine, request)
-            if kind == DECODES and not request.paused:
+            if kind == PREFILLS:
+                holders += request.resident or request.loaded
+            elif not request.paused:
                 decodes, tokens = decodes + 1, tokens + context(request)
-    return Running(residents, held, decodes, tokens)
+    return Running(residents, held, decodes, tokens, holders)
 
 
 @inlined

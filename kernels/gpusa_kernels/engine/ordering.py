@@ -76,9 +76,10 @@ def order(
             request.rank, request.status, request.key = -NEVER, ADMITTED, request.admitted_ms
         elif not bound.promote(request, max_wait_ms):
             _place(engine, request, horizon_ms, now)
-        if plans.plannable(request, now):
-            planned += request.planned_place > 0
-            unplanned += not request.planned_place
+        if request.planned_place:
+            planned += not request.started
+        elif not request.started:
+            unplanned += plans.can_wait(request, now + plans.PATIENCE_MS)
     plans.note(table, planned, unplanned)
     sort_prefills(table)
     costliest = _to_give_up(table, engine, pace, 1.0 if full_speed else share, now)
@@ -117,9 +118,12 @@ def _to_give_up(table: Table, engine: Engine, pace: Pace, share: float, now: flo
     ahead, most, priority = 0.0, -NEVER, NEVER
     costliest = chosen = signed(-1)
     start = now + pace.fixed_ms + engine.margin_ms
-    for row in members(table, PREFILLS):
+    rows = members(table, PREFILLS)
+    for row in rows:
         request = table.requests[row]
         if request.status >= PLANNED:
+            if request.rank == table.requests[rows[len(rows) - 1]].rank:
+                break
             continue
         ahead += prefill_ms(engine, request)
         if request.missed or request.generated or request.status == ADMITTED:
