@@ -100,8 +100,8 @@ def load(
     fixed = engine.decode_fixed + engine.per_mean_context * USUAL_CONTEXT
     each = engine.per_decode + engine.per_context * held
     step_ms = fixed + each + engine.per_decode * (count - 1) + engine.per_context * inputs
-    seats = min(engine.slots, kv_tokens * count / (held + inputs + outputs / 2))
-    room = max(1 - count / max(seats, 1), 0)
+    slots = min(engine.slots, kv_tokens * count / (held + inputs + outputs / 2))
+    room = max(1 - count / max(slots, 1), 0)
     company, lasting = (math.log1p(x / COMPANY_TOKENS) * room for x in (outputs, here.remaining))
     pacing = min(fixed / max(seq.slo.tpot_ms, 1e-3), MOST_PACING) / (1 + paced / FEW_PACED)
     at_risk = E2E_RISK * here.spent + TPOT_RISK * here.young
@@ -112,10 +112,10 @@ def load(
     )
 
     # Past the slots or the KV cache, each request ahead must first run to its end.
-    turn_ms = (output + outputs) / count * step_ms / max(seats, 1)
-    rest_ms = output * step_ms + max(count - seats, 0) * turn_ms
+    turn_ms = (output + outputs) / count * step_ms / max(slots, 1)
+    rest_ms = output * step_ms + max(count - slots, 0) * turn_ms
     quiet_ms, busy_ms = (rest_ms + sum(map(operator.mul, one, costs)) for one in (QUIET, BUSY))
-    each_ms = BUSY.prefill * own + output * each + turn_ms * (count >= seats)
+    each_ms = BUSY.prefill * own + output * each + turn_ms * (count >= slots)
     token_ms = step_ms + BUSY.crowd * each * (count - 1) - BUSY.company * fixed * company
     # A prediction alone must not get a request refused: only its prompt is certain.
     tokens = min(seq.input_len + output, max(kv_tokens, seq.input_len))

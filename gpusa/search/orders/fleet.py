@@ -17,6 +17,7 @@ from gpusa.search import fleet
 from gpusa.search.orders.backlog import Backlog
 from gpusa.search.orders.starts import KIN
 
+MAX_STEPS = 2e7  # of prefill, since each one is played
 OVERSIZE = 1.1  # a family is split if it has more than this many instances' shares of the work
 
 
@@ -46,6 +47,8 @@ def engines_of(instances: fleet.Fleet, token_budget: int) -> list[Engine]:
 def split(queue: Columns, prefixes: Prefixes, engines: list[Engine]) -> list[Part]:
     """The instances that get any requests."""
     fleet.refuse_oversize(queue, max(engine.kv_tokens for engine in engines))
+    if (steps := queue.input_len.sum() / engines[0].token_budget) > MAX_STEPS:
+        raise ValueError(f"the prompts take {steps:.3g} steps, over the limit of {MAX_STEPS:g}")
     if not len(prefixes.rows):
         return []
     homes = _assign(queue, prefixes, engines) if len(engines) > 1 else np.zeros(len(prefixes.rows))

@@ -32,6 +32,7 @@ TIMES_FCFS = 3.0
 # The rest of `max_wait_ms` is kept against error. Half way through it, a request turns critical.
 PLANNED_SHARE, CRITICAL_SHARE = 0.9, 0.05
 CAUTION = 1.1  # the work ahead of a request is taken to last this many times its estimate
+LONG_LAG_MS = 100_000.0  # and so is the lag beyond this, whose error the rest would not cover
 OVERLOADED_BELOW = 0.75  # the attainment of late
 DRAINED = 0.75  # of the allowed wait, that every request then has in hand
 REUSE_DISCOUNT = 2.0  # the backlog counts for less, by this many times the share that is reused
@@ -72,6 +73,7 @@ def measure(table: Table, engine: Engine, load: Running, max_wait_ms: float, now
     elapsed, totals.decided_ms = max(now - totals.decided_ms, 0.0), now
     totals.lag_ms = min(totals.lag_ms + totals.wasted_share * elapsed, work) * totals.queued
     fcfs_now = _fcfs_backlog_ms(table, engine, load, work, decoding) - shareable / 2
+    fcfs_now -= (CAUTION - 1) * max(totals.lag_ms - LONG_LAG_MS, 0.0)
     allowed = PLANNED_SHARE * max_wait_ms + TIMES_FCFS * _longest_ms(table, max(fcfs_now, 0.0), now)
     totals.queued = True
 

@@ -172,6 +172,7 @@ def test_a_warm_start_keeps_what_was_gained():
         (lambda q: schedule(q, MODEL, engine=Engine(kv_tokens=100)), "too large"),
         (lambda q: schedule(q, MODEL, engine=ENGINE, instances=2, assign="memory"), "fixed"),
         (lambda q: evaluate(q, MODEL, [0, 0], engine=ENGINE), "repeats a row"),
+        (lambda q: schedule(Queue([10**7] * 9, 1), MODEL, engine=Engine(1, 1, 1e9)), "limit"),
         (lambda q: Engine(256, 100), "max_num_batched_tokens"),
     ],
 )

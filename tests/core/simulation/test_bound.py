@@ -14,7 +14,8 @@ def share_of_bound(arrivals, policy, setup):
     return ours["longest_wait_ms"] / (setup.options.max_wait_ms + 3 * fcfs["longest_wait_ms"])
 
 
-@pytest.mark.parametrize("seed", [*range(60), 576, 750])  # those two starve an unknown class
+# 576 and 750 starve an unknown class, and 10908 builds up a lag of minutes.
+@pytest.mark.parametrize("seed", [*range(60), 576, 750, 10908])
 def test_the_bound_holds_over_random_traffic_slos_and_caches(seed):
     arrivals, setup = draw(seed)
     assert share_of_bound(arrivals, "anneal", replace(setup, admit_only=seed % 6 == 5)) <= 1
