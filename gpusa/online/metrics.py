@@ -57,7 +57,7 @@ class Metrics:
             engine
         )
         self._model = series(Gauge, "latency_model", "A term of the learned model.", "term")
-        for cause in ("hook", "predictor"):
+        for cause in ("hook", "predictor", "annealer"):
             self._fallbacks.labels(engine, cause)
 
     def left(self, seq: SeqState, outcome: str) -> None:
