@@ -76,7 +76,7 @@ def test_memory_starts_a_fresh_round_when_none_has_room(model):
     plan = schedule(
         Queue([50, 50, 40, 30, 30, 30], 0), model, 6, instances=instances, assign="memory", steps=0
     )
-    assert sorted(plan.batches(1)[0]) == [1, 5]
+    assert plan.batches(1) == [[5], [1]]  # which do not fit together
 
 
 def test_a_request_too_large_for_every_instance(model):

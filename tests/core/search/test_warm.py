@@ -21,10 +21,16 @@ def served_in_turn(model, count, max_batch, steps, seed):
         ids[rows], waited_ms[rows] = ids.max() + 1 + np.arange(len(rows)), 0
 
 
-@pytest.mark.parametrize("steps", [30_000, 150_000])
-def test_a_large_queue_that_is_being_served_is_planned_better_warm_than_cold(model, steps):
-    rounds = served_in_turn(model, 4096, 32, steps, 0)
-    assert np.mean([plan.g / schedule(q, model, 32, steps=steps).g for q, plan in rounds]) > 1
+def test_a_long_search_carries_over_to_a_queue_that_has_changed_little(model):
+    columns, ids = synthetic.queue(4096, 32, overload=3)._columns, np.arange(4096)
+    annealer = Annealer(model, 32)
+    plan = annealer.schedule(Queue(**columns._asdict(), ids=ids), steps=750_000)
+    left = np.setdiff1d(ids, plan.batches()[0])
+    waited_ms = np.full(len(left), float(plan.finish_ms[plan.batches()[0]].max()))
+    queue = Queue(**columns.take(left)._replace(waited_ms=waited_ms)._asdict(), ids=left)
+    assert (
+        annealer.schedule(queue, steps=10_000).g > 1.02 * schedule(queue, model, 32, steps=10_000).g
+    )
 
 
 @pytest.mark.parametrize("count, max_batch", [(40, 8), (300, 1), (300, 2), (300, 8), (700, 200)])
