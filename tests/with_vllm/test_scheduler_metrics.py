@@ -33,7 +33,7 @@ def front_end(rank, both, done):
         if not engines():
             time.sleep(0.1)
     both.wait(60)
-    print(rank, engines(), flush=True)
+    print(f"{rank} {engines()}\\n", end="", flush=True)  # in one write, or the two would mix
     both.wait(60)
     done.set()
 
