@@ -52,6 +52,7 @@ bench-live: $(VLLM)/installed
 	$(if $(DATA),,$(error name the data folder: make bench-live DATA=FOLDER))
 	$(VLLM)/bin/python benchmarks/hook.py $(DATA)
 	$(VLLM)/bin/python benchmarks/soak.py
+	$(VLLM)/bin/python benchmarks/rollout.py
 	$(VLLM)/bin/python benchmarks/batch_job.py
 	$(VLLM)/bin/python benchmarks/fitting.py $(DATA)
 	$(VLLM)/bin/python benchmarks/gateway.py $(DATA)

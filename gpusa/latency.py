@@ -10,12 +10,14 @@ import numpy as np
 
 from gpusa import checks
 from gpusa.checks import Array
+from gpusa.engine import Engine
 from gpusa.readers import stored
 
 DEFAULT_PRESET = "qwen2.5-7b-2xv100"
 _FORMAT = "gpusa-latency-model"
 # The version of the format that each later field needs.
 _ADDED = {"attention": 2, "lag_ms": 2, "lag_steps": 2, "encoder": 3, "drafts": 3, "accepted": 3}
+_LIMITS = dict.fromkeys(("max_num_seqs", "max_num_batched_tokens", "kv_tokens"), 4)
 MAX_DRAFTS = 256
 
 Coefficients = tuple[float, float, float, float]
@@ -60,6 +62,9 @@ class LatencyModel:
     With speculative decoding, each step verifies `drafts` tokens of a request beside its own, and
     `accepted` of them are kept. Both are means. `decode` is then a step without its drafts, each
     of which costs as much as a token of a prompt.
+
+    The last three are the limits of the engine that was measured, or 0 where they are not known.
+    The commands take them as defaults.
     """
 
     prefill: Coefficients
@@ -70,6 +75,9 @@ class LatencyModel:
     encoder: float = 0.0
     drafts: float = 0.0
     accepted: float = 0.0
+    max_num_seqs: int = 0
+    max_num_batched_tokens: int = 0
+    kv_tokens: int = 0
 
     def __post_init__(self) -> None:
         for name in ("prefill", "decode"):
@@ -79,6 +87,8 @@ class LatencyModel:
             object.__setattr__(self, name, tuple(values.tolist()))
         for name in _ADDED:
             object.__setattr__(self, name, checks.real(name, getattr(self, name), 0, 1e9))
+        for name in _LIMITS:
+            object.__setattr__(self, name, checks.whole(name, getattr(self, name), 0, 10**12))
         checks.real("drafts", self.drafts, 0, MAX_DRAFTS)
         if self.accepted > self.drafts:
             raise ValueError(f"accepted ({self.accepted:g}) is more than drafts ({self.drafts:g})")
@@ -115,12 +125,12 @@ class LatencyModel:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "LatencyModel":
-        return stored.load(path, _FORMAT, max(_ADDED.values()), cls)
+        return stored.load(path, _FORMAT, max(_LIMITS.values()), cls)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """In the oldest version of the format that has its fields, which most releases read."""
         fields = {name: value for name, value in asdict(self).items() if value}
-        stored.save(path, _FORMAT, max(_ADDED.get(name, 1) for name in fields), fields)
+        stored.save(path, _FORMAT, max((_ADDED | _LIMITS).get(name, 1) for name in fields), fields)
 
     @property
     def token(self) -> Coefficients:
@@ -160,10 +170,16 @@ def resolve(name: LatencyModel | str | os.PathLike[str]) -> LatencyModel:
 
 
 def kv_tokens(model: LatencyModel | str) -> float:
-    """The size of the KV cache that goes with a preset. Any other model names none."""
+    """The size of the KV cache that goes with a preset, or that a model has stored."""
     own = resolve(model)
     sizes = (p.kv_tokens for p in PRESETS.values() if p[:2] == (own.prefill, own.decode))
-    return next(sizes, math.inf)
+    return own.kv_tokens or next(sizes, math.inf)
+
+
+def engine(model: LatencyModel | str, **given: Any) -> Engine:
+    """The limits `given` that are not None, or else the model's own, or else the usual ones."""
+    own = {name: value for name in _LIMITS if (value := getattr(resolve(model), name))}
+    return Engine(**own | {name: value for name, value in given.items() if value is not None})
 
 
 def coefficients(model: LatencyModel) -> tuple[float, ...]:

@@ -3,25 +3,24 @@
 import argparse
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from gpusa_kernels.threads import CORES
+
 from gpusa import checks
 from gpusa.cli import engine, plots, traffic
 from gpusa.cli.shell import print_json, print_table, progress, say
-from gpusa.instance import MAX_INSTANCES
 from gpusa.online import Slo
 from gpusa.simulation import workload
-from gpusa.simulation.capacity import Curve, Point, is_fair, least_instances
-from gpusa.simulation.run import Setup, simulate
+from gpusa.simulation.capacity import Curve
+from gpusa.simulation.sessions import Sessions
+from gpusa.simulation.sizing import Load, Sizing
 
-REQUESTS = 2000  # of longer traces, unless --requests says otherwise
-EACH_INSTANCE = 300  # requests at least, for which a fleet's trace is repeated
-AT_ONCE = 1e9  # requests a second
-KEEPING_UP = 0.8  # of the rate, that the engine must finish for the answer to hold in the long run
-
-Load = Callable[[float], list[workload.Arrival]]
+REQUESTS, TURNS = 2000, 10_000  # of longer traces, unless --requests says otherwise
+_SERVED_BY = {"fcfs": "", "anneal": " --scheduler-cls gpusa_vllm.Scheduler"}
 
 
 def run(options: argparse.Namespace) -> None:
@@ -29,132 +28,100 @@ def run(options: argparse.Namespace) -> None:
     target, names = checks.real("--target", options.target, 0.001, 1), engine.policies(options)
     if options.rate is not None:
         checks.real("--rate", options.rate, 1e-6, 1e9)
-    setup, given = engine.setup(options), traffic.load(options, rescaled=True)
+    setup = engine.setup(options, model_required=True)
+    given = traffic.load(options, rescaled=True, usual_requests=TURNS)
     setup = replace(setup, history=workload.history(given.traces, options.skip))
-    count = REQUESTS if options.requests is None else options.requests
+    load, arrivals = _load(options, given)
+    about = engine.describe(setup) | {"target": target, "rate": options.rate}
+    engine.warm_up(arrivals, names, setup)
+
+    with progress() as bar:
+        task = bar.add_task("", total=len(names))
+
+        def tell(run: str) -> None:
+            bar.update(task, description=run)
+
+        def size(name: str) -> tuple[dict[str, Any], Curve]:
+            sizing = Sizing(name, setup, load, target, tell)
+            sizing = sizing.with_best_limits() if options.best_limits else sizing
+            result, curve = sizing.result()
+            if options.rate is not None:
+                result["instances"] = sizing.instances(result["goodput"], options.rate)
+            bar.advance(task)
+            return result, curve
+
+        found = dict(zip(names, _side_by_side(size, names), strict=True))
+    results, curves = ({name: pair[k] for name, pair in found.items()} for k in (0, 1))
+    unit = "sessions" if isinstance(load, Sessions) else "requests a second"
+    _warn(curves, unit)
+    if options.json:
+        print_json(about | {"policies": results, "traces": given.understood})
+    else:
+        _print(results, target, options.rate, options.best_limits)
+    if options.plot:
+        plots.crossings(options.plot, curves, target, unit)
+
+
+def _side_by_side(size: Callable[[str], Any], names: Any) -> list[Any]:
+    """The simulator's loop releases the GIL."""
+    pool = ThreadPoolExecutor(CORES)
+    try:
+        return list(pool.map(size, names))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _load(
+    options: argparse.Namespace, given: traffic.Traffic
+) -> tuple[Load | Sessions, list[workload.Arrival]]:
+    in_sessions = [trace.session is not None for trace in given.traces.values()]
+    if any(in_sessions) != all(in_sessions):
+        raise ValueError("only some of the traces have sessions; size the two kinds apart")
+    usual = TURNS if all(in_sessions) else REQUESTS
+    count = usual if options.requests is None else options.requests
     load = partial(workload.mix, given.traces, given.slos, count, skip=options.skip)
     if all(arrival.slo == Slo() for arrival in load(1)):
         raise ValueError("no request has an SLO, so any load would do; give --slo ttft=MS,tpot=MS")
-    say(f"simulating {len(load(1)):,} requests at each rate; --requests sets how many")
-    engine.warm_up(load(1), names, setup)
-
-    curves, results = {}, {}
-    with progress() as bar:
-        task = bar.add_task("", total=len(names) * (1 + (options.rate is not None)))
-
-        def measure(name: str, setup: Setup, load: Load, rate: float) -> Point:
-            fleet = f" on {setup.instances}" if setup.instances > 1 else ""
-            bar.update(task, description=f"{name} at {rate:.3g}/s{fleet}")
-            return _point(load(rate), name, setup)
-
-        saturated = len(load(1)) / simulate(load(AT_ONCE), "fcfs", setup)["seconds"]
-        for name in names:
-            guess = saturated
-            anneals = name == "classic" or (name == "anneal" and options.engine == "batched")
-            if anneals:  # which is slow, so start near the answer
-                guess = Curve(partial(measure, "sjf", setup, load), target).search(guess).goodput
-            curve = Curve(partial(measure, name, setup, load), target)
-            curves[name], results[name] = curve, _result(curve.search(guess or saturated))
-            bar.advance(task)
-            if options.rate is not None:
-                of_fleet = partial(measure, name)
-                results[name]["instances"] = _instances(of_fleet, curve, setup, load, options.rate)
-                bar.advance(task)
-
-    _warn(curves, saturated)
-    if options.json:
-        print_json(
-            {
-                "target": target,
-                "rate": options.rate,
-                "policies": results,
-                "traces": given.understood,
-            }
-        )
-    else:
-        _print(results, target, options.rate)
-    if options.plot:
-        plots.crossings(options.plot, curves, target)
+    say(f"simulating {len(load(1)):,} requests at each load; --requests sets how many")
+    idle_ms = checks.real("--max-idle-ms", options.max_idle_ms, 0, math.inf)
+    return Sessions(load(1), idle_ms) if all(in_sessions) else load, load(1)
 
 
-def _point(arrivals: list[workload.Arrival], name: str, setup: Setup) -> Point:
-    def fcfs_wait_ms() -> float:
-        return simulate(arrivals, "fcfs", setup)["longest_wait_ms"]
-
-    report = simulate(arrivals, name, setup)
-    wait_ms = report["longest_wait_ms"]
-    fair = name == "fcfs" or is_fair(wait_ms, setup.options.max_wait_ms, fcfs_wait_ms)
-    return Point(report["attainment"], wait_ms, fair)
-
-
-def _result(curve: Curve) -> dict[str, Any]:
-    points = [{"rate": rate, **point._asdict()} for rate, point in sorted(curve.points.items())]
-    return {
-        "goodput": curve.goodput,
-        "longest_wait_ms": curve.at(curve.goodput).longest_wait_ms if curve.goodput else None,
-        "instances": None,
-        "bounded": curve.bounded,
-        "missed_below_at": curve.dip,
-        "points": points,
-    }
-
-
-def _instances(
-    measure: Callable[[Setup, Load, float], Point],
-    curve: Curve,
-    setup: Setup,
-    load: Load,
-    rate: float,
-) -> int | None:
-    if not curve.goodput:
-        return None
-    guess = math.ceil(rate * setup.instances / curve.goodput)
-    if guess > 2 * MAX_INSTANCES:
-        return None
-
-    def holds(count: int) -> bool:
-        repeats = math.ceil(EACH_INSTANCE * count / len(load(rate))) if count > 1 else 1
-        fleet = replace(setup, instances=count)
-        point = measure(fleet, lambda r: workload.repeat(load(r), repeats, r), rate)
-        return point.holds(curve.target)
-
-    return least_instances(holds, guess)
-
-
-def _warn(curves: dict[str, Curve], saturated: float) -> None:
+def _warn(curves: dict[str, Curve], unit: str) -> None:
     for name, curve in curves.items():
         if not curve.goodput:
             best = max(point.attainment for point in curve.points.values())
             say(f"{name} misses the target at any rate: at best it meets {best:.1%}")
-        elif not curve.bounded:
-            say(f"{name} meets the target even if all arrive at once: the trace is too short")
-        elif curve.goodput * curve.target * KEEPING_UP > saturated:
+        if unfair := [level for level, point in curve.points.items() if not point.fair]:
             say(
-                f"{name}: the engine finishes only about {saturated:.3g} requests a second, so its "
-                "queue grows at this goodput; a longer trace may give a lower one"
-            )
-        if unfair := [rate for rate, point in curve.points.items() if not point.fair]:
-            say(
-                f"{name} leaves a request waiting past the bound at {min(unfair):.3g} a second; "
+                f"{name} leaves a request waiting past the bound at {min(unfair):.3g} {unit}; "
                 "such a run does not count towards goodput"
             )
         if curve.dip:
-            say(f"{name} also misses the target at a lower rate, {curve.dip:.3g} a second")
+            say(f"{name} also misses the target at a lower load, {curve.dip:.3g} {unit}")
 
 
-def _print(results: dict[str, dict[str, Any]], target: float, rate: float | None) -> None:
+def _print(
+    results: dict[str, dict[str, Any]], target: float, rate: float | None, with_flags: bool
+) -> None:
     base, first = next(iter(results.items()))
-    header = ["policy", f"goodput at {100 * target:g}% (1/s)", f"over {base}", "longest wait (s)"]
-    print_table(
-        header + ([] if rate is None else [f"instances for {rate:g}/s"]),
-        (
-            [
-                name,
-                f"{'' if result['bounded'] else 'over '}{result['goodput']:.3g}",
-                f"{result['goodput'] / first['goodput']:.2f}" if first["goodput"] else "-",
-                f"{result['longest_wait_ms'] / 1000:.1f}" if result["goodput"] else "-",
-                *([] if rate is None else [result["instances"] or "none is enough"]),
-            ]
-            for name, result in results.items()
-        ),
-    )
+
+    def cells(name: str, result: dict[str, Any]) -> dict[str, Any]:
+        some, goodput = result["goodput"] > 0, result["goodput"]
+        row = {"policy": name, f"goodput at {100 * target:g}% (1/s)": f"{goodput:.3g}"}
+        if "sessions" in result:
+            row["concurrent sessions"] = result["sessions"]
+        row[f"over {base}"] = f"{goodput / first['goodput']:.2f}" if first["goodput"] else "-"
+        row["longest wait (s)"] = f"{result['longest_wait_ms'] / 1000:.1f}" if some else "-"
+        row["cache hits"] = f"{result['cache_hit_rate']:.0%}" if some else "-"
+        row["evictions"] = result["evictions"] if some else "-"
+        if rate is not None:
+            row[f"instances for {rate:g}/s"] = result["instances"] or "none is enough"
+        return row
+
+    rows = [cells(*item) for item in results.items()]
+    print_table(list(rows[0]), (list(row.values()) for row in rows))
+    for name, result in results.items() if with_flags else ():
+        limits = "--max-num-seqs {max_num_seqs} --max-num-batched-tokens {max_num_batched_tokens}"
+        command = f"vllm serve MODEL{_SERVED_BY[name]} " if name in _SERVED_BY else ""
+        print(f"{name}: {command}{limits.format(**result)}")

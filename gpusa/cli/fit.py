@@ -11,14 +11,20 @@ import numpy as np
 from gpusa import checks
 from gpusa.cli import engine, shared, traffic
 from gpusa.cli.shell import print_json, print_table, progress, say
+from gpusa.engine import Engine
 from gpusa.readers.formats import LOG_ROLES, ROLES
-from gpusa.readers.logs import Log, read_log
-from gpusa.simulation import fitting, workload
+from gpusa.readers.logs import LIMITS, Log, read_log
+from gpusa.readers.traces import has_enough, rows_to_try
+from gpusa.simulation import fitting, joining, workload
 from gpusa.simulation.run import Setup
 
 MOST_REQUESTS = 5000
 LOOSE = 0.2  # a coefficient that can move by this share of itself is not determined
-POOR = 0.1  # an error in a mean beyond this is worth a warning
+POOR, USELESS = 0.1, 0.3  # errors in a mean: one is worth a warning, and the other is not saved
+_CAUSES = (
+    "Check the engine's limits, that the log has all of each engine's requests, and that it tells "
+    "of any prefix cache or speculative decoding"
+)
 _PREDICTIONS = {
     "idle_ttft_ms": "TTFT of the mean prompt, alone",
     "idle_tpot_ms": "TPOT, alone",
@@ -28,34 +34,53 @@ _PREDICTIONS = {
 
 
 def run(options: argparse.Namespace) -> None:
-    shared.check_writable(options.out, options.log)
+    shared.check_writable(options.out, *options.logs)
     count = checks.whole("--requests", options.requests, fitting.LEAST_REQUESTS, MOST_REQUESTS)
-    kv_tokens = math.inf if options.kv_tokens is None else options.kv_tokens
+    files = {path: _read(path, options, count) for path in options.logs}
+    understood = [traffic.describe(path, log.trace) for path, log in files.items()]
+    logs = joining.by_engine(list(files.values()))
+    flagged = {name: value for name in LIMITS if (value := getattr(options, name)) is not None}
+    limits = Engine(**joining.limits(logs) | flagged)
     setup = Setup(
-        slots=options.max_num_seqs, token_budget=options.max_num_batched_tokens, kv_tokens=kv_tokens
+        slots=limits.max_num_seqs,
+        token_budget=limits.max_num_batched_tokens,
+        kv_tokens=limits.kv_tokens or math.inf,
     )
-    columns = (
-        traffic.pairs("--columns", options.columns, ROLES + LOG_ROLES) if options.columns else {}
-    )
-    log = read_log(options.log, columns, options.time_unit)
-    understood = traffic.describe(options.log, log.trace)
-    if len(log.e2e_ms) > count:
+    if sum(len(log.e2e_ms) for log in logs) > count:
         say(f"fitting to the first {count:,} requests; --requests sets how many")
-        log = Log(log.trace.take(slice(count)), log.ttft_ms[:count], log.e2e_ms[:count])
+    if len(logs) > 1:
+        say(f"the requests are those of {len(logs)} engines")
+    log = joining.one_after_another(logs, count)
     engine.warm_up(workload.mix({"log": log.trace}, {}), ["fcfs"], setup)
     with progress() as bar:
         fit = fitting.fit(log, setup, partial(bar.advance, bar.add_task("replays", total=None)))
-    setup = replace(setup, kv_tokens=fit.kv_tokens)
-    fitting.model_of(fit.values).save(options.out)
+    if (error := fit.own.worst) > USELESS:
+        raise ValueError(f"the best fit is {error:.0%} off the log, and was not saved. {_CAUSES}")
 
-    report = _report(log, setup, fit) | {"log": understood}
-    for warning in _warnings(report, fit, options):
+    setup = replace(setup, kv_tokens=fit.kv_tokens)
+    model = replace(
+        fitting.model_of(fit.values),
+        max_num_seqs=setup.slots,
+        max_num_batched_tokens=setup.token_budget,
+        kv_tokens=int(fit.kv_tokens) if fit.kv_tokens < math.inf else 0,
+    )
+    model.save(options.out)
+    report = asdict(model) | _report(log, setup, fit) | {"log": understood[0], "logs": understood}
+    for warning in _warnings(report, fit, limits):
         say(warning)
     print_json(report) if options.json else _print(report, fit)
-    limit = f" --kv-tokens {fit.kv_tokens:.0f}" if fit.kv_tokens < math.inf else ""
-    say(
-        f"saved; use it with --model {options.out} --max-num-seqs {setup.slots} "
-        f"--max-num-batched-tokens {setup.token_budget}{limit}"
+    if max(fit.held_out.worst, error) > POOR:
+        say(f"saved as {options.out}, but the fit is poor. {_CAUSES}")
+    else:
+        say(f"saved with the engine's limits; use it with --model {options.out}")
+
+
+def _read(path: str, options: argparse.Namespace, count: int) -> Log:
+    roles = ROLES + LOG_ROLES
+    columns = traffic.pairs("--columns", options.columns, roles) if options.columns else {}
+    logs = (read_log(path, columns, options.time_unit, rows) for rows in rows_to_try(count))
+    return next(
+        log for log in logs if has_enough(log.take(log.about["mode"] != "plan").trace, count)
     )
 
 
@@ -67,29 +92,26 @@ def _report(log: Log, setup: Setup, fit: fitting.Fit) -> dict[str, Any]:
     terms = {term.name: spread(fits[:, k]) for k, term in enumerate(fitting.TERMS)}
     predicted = [fitting.predictions(log, setup, values) for values in fits]
     loose = (np.abs(fits - fit.values) > LOOSE * fit.values).any(0)[: fitting.MAIN]
-    return asdict(fitting.model_of(fit.values)) | {
+    return {
         "coefficients": terms,
         "undetermined": [fitting.TERMS[k].name for k in np.flatnonzero(loose)],
         "predictions": {name: spread([p[name] for p in predicted]) for name in _PREDICTIONS},
         "held_out_error": fit.held_out._asdict(),
         "whole_log_error": fit.whole._asdict(),
+        "error": fit.own._asdict(),
         "cut_off": fit.cut_off,
         "kv_tokens": fit.kv_tokens if fit.kv_tokens < math.inf else None,
     }
 
 
-def _warnings(report: dict[str, Any], fit: fitting.Fit, options: argparse.Namespace) -> list[str]:
+def _warnings(report: dict[str, Any], fit: fitting.Fit, limits: Engine) -> list[str]:
     cases = {
         "the log seems to end in mid-traffic, so tokens that came after its last request began "
         "are left out": fit.cut_off,
         f"the log looks limited by a KV cache of about {fit.kv_tokens:,.0f} tokens; "
-        "give the true size with --kv-tokens": options.kv_tokens is None and report["kv_tokens"],
+        "give the true size with --kv-tokens": limits.kv_tokens is None and report["kv_tokens"],
         f"the log does not determine: {', '.join(report['undetermined'])}. "
         "One that has both light and heavy load would narrow the ranges": report["undetermined"],
-        "the fit is poor. Check the engine's limits, that the log has all of one engine's "
-        "requests, and that no prefix cache or speculative decoding was at work": (
-            max(abs(fit.held_out.mean_ttft or 0), abs(fit.held_out.mean_e2e)) > POOR
-        ),
     }
     return [text for text, applies in cases.items() if applies]
 

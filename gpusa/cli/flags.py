@@ -15,6 +15,7 @@ DEFAULT_PRESET = "qwen2.5-7b-2xv100"
 DEFAULT_BUDGET_MS, BATCHED_STEPS, QOSERVE_ALPHA_MS = 50.0, 10_000, 8.0
 ORDER_BUDGET_MS = 1000.0  # of `plan`, for a continuous engine
 CPU_CHAINS, GPU_CHAINS = "1,2,4,8,16,32", "4,16,64,256,1024"  # that `tune` tries
+_OR = "(default: the model's, or "
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
@@ -108,9 +109,9 @@ def add_engine(parser: argparse.ArgumentParser, policies: str) -> None:
     add = parser.add_argument
     add("--policy", default=policies, help=f"any of {','.join(POLICIES)}, or all")
     add("--engine", choices=ENGINES, default="continuous")
-    add("--max-num-seqs", type=int, default=128, metavar="N", help="slots, or the batch size")
-    add("--max-num-batched-tokens", type=int, default=2048, metavar="N", help="in one step")
-    add("--kv-tokens", type=int, metavar="N", help="of each instance (default: the preset's)")
+    add("--max-num-seqs", type=int, metavar="N", help=f"slots, or the batch size {_OR}128)")
+    add("--max-num-batched-tokens", type=int, metavar="N", help=f"in one step {_OR}2048)")
+    add("--kv-tokens", type=int, metavar="N", help="of each instance (default: the model's)")
     add("--drafts", type=float, metavar="K", help="speculative tokens of a request in each step")
     add("--accepted", type=float, metavar="A", help="the mean of those that are accepted")
     add("--instances", type=int, default=1, metavar="K")
@@ -141,10 +142,10 @@ def add_server(parser: argparse.ArgumentParser) -> None:
 def add_queue_engine(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--engine", choices=ENGINES, help="default: continuous, or batched with --max-batch")
-    add("--max-num-seqs", type=int, metavar="N", help="of a continuous engine (default: 128)")
-    add("--max-num-batched-tokens", type=int, metavar="N", help="in one step (default: 2048)")
+    add("--max-num-seqs", type=int, metavar="N", help=f"of a continuous engine {_OR}128)")
+    add("--max-num-batched-tokens", type=int, metavar="N", help=f"in one step {_OR}2048)")
     add("--max-batch", type=int, metavar="B", help="plan fixed batches of up to this size")
-    add("--kv-tokens", type=int, metavar="N", help="of each instance (default: the preset's)")
+    add("--kv-tokens", type=int, metavar="N", help="of each instance (default: the model's)")
 
 
 def _plan(parser: argparse.ArgumentParser) -> None:
@@ -176,9 +177,9 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
 
 def _fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("log", metavar="LOG", help="from one engine under its default FCFS scheduler")
-    add("--max-num-seqs", type=int, default=128, metavar="N", help="as it was set (default: 128)")
-    add("--max-num-batched-tokens", type=int, default=2048, metavar="N", help="default: 2048")
+    add("logs", nargs="+", metavar="LOG", help="from engines of one kind, under FCFS")
+    add("--max-num-seqs", type=int, metavar="N", help="as it was set (default: the log's, or 128)")
+    add("--max-num-batched-tokens", type=int, metavar="N", help="default: the log's, or 2048")
     add("--kv-tokens", type=int, metavar="N", help="which vLLM logs (default: as the log shows)")
     add("--out", default="latency.json", metavar="FILE", help="default: %(default)s")
     add("--requests", type=int, default=1000, metavar="N", help="default: the first 1000")
@@ -192,6 +193,14 @@ def _capacity(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--target", type=float, default=0.9, help="share of requests to be met (default: 0.9)")
     add("--rate", type=float, metavar="R", help="requests a second to find the instances for")
+    add("--best-limits", action="store_true", help="give each policy the limits that suit it best")
+    add(
+        "--max-idle-ms",
+        type=float,
+        default=60_000,
+        metavar="T",
+        help="between a session's turns (default: %(default)s)",
+    )
     add_engine(parser, "fcfs,qoserve,anneal")
     add_output(parser, "attainment against the rate")
 

@@ -48,6 +48,7 @@ def run(options: argparse.Namespace) -> None:
     plan = annealer.schedule(queue, **effort)
     took_ms = 1000 * (time.monotonic() - began)
     say(f"planned {len(queue):,} requests in {took_ms:.1f} ms on the {backend} backend")
+    say(f"model {options.model}")
     if options.out:
         say(f"saved {', '.join(batch_file.write(options.out, plan, count))}")
 
@@ -111,6 +112,7 @@ def _print_json(
 
     spread = {"instances": list(map(rows, range(options.instances or 0)))}
     compared = {"baselines": {name: _figures(other) for name, other in others.items()}}
+    compared["model"] = options.model
     print_json(_figures(plan) | (spread if options.instances else rows(None)) | compared)
 
 

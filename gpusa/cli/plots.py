@@ -72,21 +72,19 @@ def against_load(path: str | Path, runs: Sequence[Mapping[str, Any]]) -> None:
             axes[1].set_yscale("log")
 
 
-def crossings(path: str, curves: Mapping[str, "Curve"], target: float) -> None:
-    """Attainment at the rates tried, with the target and each policy's goodput."""
+def crossings(path: str, curves: Mapping[str, "Curve"], target: float, unit: str) -> None:
+    """Attainment at the loads tried, with the target and the most that each policy takes."""
     with panels(path, 1) as (axis,):
         for name, curve in curves.items():
-            label = f"{name}: {'' if curve.bounded else 'over '}{curve.goodput:.3g}/s"
-            rates = sorted(curve.points)
-            shares = [curve.points[rate].attainment for rate in rates]
-            colour = axis.plot(rates, shares, marker=".", label=label)[0].get_color()
-            if curve.goodput and curve.bounded:
+            loads, label = sorted(curve.points), f"{name}: {curve.goodput:.3g}"
+            shares = [curve.points[load].attainment for load in loads]
+            colour = axis.plot(loads, shares, marker=".", label=label)[0].get_color()
+            if curve.goodput:
                 axis.vlines(curve.goodput, 0, target, colour, linestyles=":")
                 axis.plot(curve.goodput, target, "o", color=colour, fillstyle="none", markersize=9)
         axis.axhline(target, color="grey", linestyle="--", label=f"target: {100 * target:g}%")
-        axis.set(xlabel="requests a second", ylabel="attainment", ylim=(0, 1.02))
-        widest = max((curve.goodput for curve in curves.values() if curve.bounded), default=0)
-        axis.set_xlim(0, 1.6 * widest or None)
+        axis.set(xlabel=unit, ylabel="attainment", ylim=(0, 1.02))
+        axis.set_xlim(0, 1.6 * max(curve.goodput for curve in curves.values()) or None)
         axis.legend(loc="lower left")
 
 

@@ -5,7 +5,7 @@ import json
 import os
 from typing import TYPE_CHECKING, Any
 
-from gpusa import checks
+from gpusa import checks, latency
 from gpusa.engine import Engine
 from gpusa.readers.text import read_text
 
@@ -18,14 +18,18 @@ def search_keywords(options: argparse.Namespace) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names}
 
 
+def limits(options: argparse.Namespace, model: str) -> Engine:
+    names = "max_num_seqs", "max_num_batched_tokens", "kv_tokens"
+    return latency.engine(model, **{name: getattr(options, name) for name in names})
+
+
 def engine_keywords(options: argparse.Namespace) -> dict[str, Any]:
     """`max_batch` and `engine`, of which one is None."""
-    limits = {name: getattr(options, name) for name in ("max_num_seqs", "max_num_batched_tokens")}
-    given = {name: value for name, value in limits.items() if value is not None}
+    given = options.max_num_seqs is not None or options.max_num_batched_tokens is not None
     if options.engine == "continuous" and options.max_batch is not None:
         raise ValueError("--max-batch is for fixed batches; a continuous engine has --max-num-seqs")
     if options.max_batch is None and options.engine != "batched":
-        return {"max_batch": None, "engine": Engine(**given, kv_tokens=options.kv_tokens)}
+        return {"max_batch": None, "engine": limits(options, options.model)}
     if options.max_batch is None or given:
         raise ValueError("fixed batches take --max-batch, and no other limit but --kv-tokens")
     return {"max_batch": checks.whole("max_batch", options.max_batch, 1), "engine": None}
@@ -33,17 +37,16 @@ def engine_keywords(options: argparse.Namespace) -> dict[str, Any]:
 
 def online_options(options: argparse.Namespace) -> "Options":
     """The `--config`, overridden by the flags that were given."""
-    from gpusa.online import Options  # slow to import, and `plan` has no use for it
+    from gpusa.online import Options, overridden  # slow to import, and `plan` has no use for it
 
     text = options.config or "{}"
     try:
         given = json.loads(text if text.lstrip().startswith("{") else read_text(text, 1 << 20))
     except (json.JSONDecodeError, RecursionError) as error:
         raise ValueError(f"--config: not valid JSON: {error}") from None
-    if isinstance(given, dict):
-        flagged = {name: getattr(options, name, None) for name in Options.model_fields}
-        given |= {name: value for name, value in flagged.items() if value is not None}
-    return Options.parse(given)
+    flagged = {name: getattr(options, name, None) for name in Options.model_fields}
+    flagged = {name: value for name, value in flagged.items() if value is not None}
+    return Options.parse(overridden(given).model_dump(exclude_unset=True) | flagged)
 
 
 def whole_numbers(flag: str, text: str, high: int) -> list[int]:

@@ -1,11 +1,13 @@
 """What every command shares: results on stdout, progress on stderr, one line for an error."""
 
 import argparse
+import contextlib
 import io
 import json
 import os
 import sys
-from collections.abc import Iterable, Sequence
+import threading
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NoReturn
 
 from rich import box
@@ -13,6 +15,8 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
+
+PROGRESS_SECONDS = 5.0
 
 
 class Parser(argparse.ArgumentParser):
@@ -61,13 +65,15 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], left: s
     """The first column and the one named `left` align left. Piped, the table is Markdown."""
     terminal = sys.stdout.isatty()
     table = Table(box=box.SIMPLE_HEAD if terminal else box.MARKDOWN)
+
+    def text(cell: object) -> Text:
+        return Text(printable(cell) if terminal else printable(cell).replace("|", "\\|"))
+
     for index, name in enumerate(header):
         flush = index == 0 or name == left
-        table.add_column(
-            Text(printable(name)), justify="left" if flush else "right", overflow="fold"
-        )
+        table.add_column(text(name), justify="left" if flush else "right", overflow="fold")
     for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
+        table.add_row(*map(text, row))
     console = Console(width=None if terminal else 400, highlight=False)
     with console.capture() as captured:
         console.print(table)
@@ -78,7 +84,21 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], left: s
     )
 
 
-def progress() -> Progress:
+@contextlib.contextmanager
+def progress() -> Iterator[Progress]:
+    """A bar on a terminal. Anywhere else, a line every few seconds."""
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
-    console = Console(stderr=True)
-    return Progress(*columns, TimeElapsedColumn(), console=console, redirect_stdout=False)
+    console, done = Console(stderr=True), threading.Event()
+
+    def tell() -> None:
+        while not (console.is_terminal or done.wait(PROGRESS_SECONDS)):
+            for task in bar.tasks:
+                total = "" if task.total is None else f"/{task.total:.0f}"
+                say(f"{task.description} {task.completed:.0f}{total}, after {task.elapsed:.0f} s")
+
+    with Progress(*columns, TimeElapsedColumn(), console=console, redirect_stdout=False) as bar:
+        threading.Thread(target=tell, daemon=True).start()
+        try:
+            yield bar
+        finally:
+            done.set()

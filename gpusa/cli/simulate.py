@@ -23,13 +23,14 @@ def run(options: argparse.Namespace) -> None:
             raise ValueError(
                 "--steps-out needs one --policy, one --rate, one instance and --engine continuous"
             )
-        shared.check_writable(options.steps_out, *traffic.paths(options).values())
+        shared.check_writable(options.steps_out, *(p for _, p in traffic.paths(options).values()))
     setup = engine.setup(options)
     traces, slos, understood = traffic.load(options, rescaled=bool(options.rate))
     loads = [workload.mix(traces, slos, options.requests, rate, options.skip) for rate in rates]
     if len(loads[0]) < (options.requests or 0):
         say(f"the traces hold only {len(loads[0]):,} requests")
     setup = dataclasses.replace(setup, history=workload.history(traces, options.skip))
+    about = engine.describe(setup) | {"traces": understood}
     engine.warm_up(loads[0], names, setup)
 
     runs = []
@@ -44,10 +45,10 @@ def run(options: argparse.Namespace) -> None:
                 )
         runs.append({"rate": rate, "policies": reports})
         if not options.json:
-            print(f"{len(arrivals):,} requests at {rate:.3g} a second")
+            print(f"{len(arrivals):,} requests at {rate:.3g} a second, on {about['model']}")
             traffic.print_report(reports)
     if options.json:
-        print_json((runs[0] if len(runs) == 1 else {"rates": runs}) | {"traces": understood})
+        print_json((runs[0] if len(runs) == 1 else {"rates": runs}) | about)
     if options.plot:
         plots.against_load(options.plot, runs)
 

@@ -55,12 +55,12 @@ def run(options: argparse.Namespace) -> None:
     best = max(results, key=lambda result: result["g"])
     names = [field.name for field in fields(Settings)]
     Settings(*(best[name] for name in names)).save(options.out)
-    say(f"saved {options.out}")
+    say(f"saved {options.out}, as tuned on the model {options.model}")
     if best["g"] <= default["g"] + max(best["g_std"], default["g_std"]):
         say("the built-in defaults do as well here, within the spread over seeds")
 
     if options.json:
-        print_json({"results": results, "best": best, "default": default})
+        print_json({"results": results, "best": best, "default": default, "model": options.model})
     else:
         print_table(
             (*(name.replace("_", " ") for name in names), "mean G", "min", "max", ""),

@@ -22,7 +22,11 @@ from gpusa.online.metrics import Metrics as Metrics
 from gpusa.online.metrics import merge as merge
 from gpusa.online.metrics import published_model as published_model
 from gpusa.online.options import Options as Options
+from gpusa.online.reloading import Reloader as Reloader
+from gpusa.online.reloading import describe as describe
+from gpusa.online.reloading import overridden as overridden
 from gpusa.online.replanning import Replanner as Replanner
+from gpusa.online.request_log import RequestLog as RequestLog
 from gpusa.online.sequence import Needs as Needs
 from gpusa.online.sequence import SeqState as SeqState
 from gpusa.online.sequence import Slo as Slo

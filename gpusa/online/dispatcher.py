@@ -63,8 +63,7 @@ class Dispatcher:
         self, options: Options, capacity: Capacity, lengths: Lengths, timing: Timing
     ) -> None:
         self.capacity, self.lengths, self.timing = capacity, lengths, timing
-        self.table, self._options = table.empty(), options
-        self.rule = rule.Rule(*(float(getattr(options, name)) for name in rule.Rule._fields))
+        self.table, self.options, self.rule = table.empty(), options, _rule(options)
         self._seqs: dict[int, SeqState] = {}  # by row
         self._tenant_rows: dict[str, int] = {}
         self._tenant_counts: Counter[str] = Counter()
@@ -153,6 +152,13 @@ class Dispatcher:
         events.unlist(self.table, seq.row)
         self._forget(seq, False, 0.0)
 
+    def configure(self, options: Options) -> None:
+        """Follow new settings. The requests that are here keep their SLOs."""
+        self.options, self.rule = options, _rule(options)
+        self.lengths.configure(options)
+        for name, row in self._tenant_rows.items():
+            self.table.tenants["share"][row] = options.tenant_shares.get(name, options.tenant_share)
+
     def set_capacity(self, **limits: float) -> None:
         """Change these fields of `Capacity`."""
         self.capacity = self.capacity._replace(**limits)  # type: ignore[arg-type]
@@ -196,7 +202,7 @@ class Dispatcher:
     def _join_tenant(self, name: str) -> int:
         """A tenant has a row for as long as it has a request."""
         if name not in self._tenant_rows:
-            free, options = self._free_tenant_rows, self._options
+            free, options = self._free_tenant_rows, self.options
             row = self._tenant_rows[name] = free.pop() if free else len(self._tenant_rows)
             self.table.tenants[row] = (
                 options.tenant_shares.get(name, options.tenant_share),
@@ -216,6 +222,10 @@ class Dispatcher:
 
     def seqs_of(self, rows: Array) -> list[SeqState]:
         return [self._seqs[row] for row in rows.tolist()]
+
+
+def _rule(options: Options) -> rule.Rule:
+    return rule.Rule(*(float(getattr(options, name)) for name in rule.Rule._fields))
 
 
 def _finite(limits: dict[str, float]) -> dict[str, float]:

@@ -30,19 +30,33 @@ class Lengths:
     """Each task class's distribution: given, or learned for each band of prompt length."""
 
     def __init__(self, options: Options) -> None:
-        configured = {DEFAULT_CLASS: options.default, OTHER_CLASS: options.default}
-        configured |= options.classes
-        self.index = {name: number for number, name in enumerate(configured)}
-        self._most_classes = len(configured) + MAX_LEARNED
-        by_class = np.stack([_given_quantiles(task) for task in configured.values()])
-        self.quantiles = by_class.repeat(BANDS, 0)  # [`row`, POINTS]
+        self.index: dict[str, int] = {}
+        self.quantiles = np.empty((0, POINTS))  # [`row`, POINTS]
+        self._known = np.empty(0, np.bool_)
         self._seen: dict[int, Array] = {}  # rings [MEMORY, 2] of (band, output length)
         self._counts: Counter[int] = Counter()
         self._stale: set[int] = set()
-        self._given = {self.index[name] for name, task in configured.items() if task.output_len}
-        self._known = np.isin(range(len(configured)), list(self._given)).repeat(BANDS)
+        self._given: set[int] = set()
         self._gaussian = options.length_model == "gaussian"
         self._predictor = _import(options.length_predictor) if options.length_predictor else None
+        self._most_classes = MAX_LEARNED
+        self.configure(options)
+
+    def configure(self, options: Options) -> None:
+        """What was learned of a class stays, unless its lengths are now given."""
+        tasks = {DEFAULT_CLASS: options.default, OTHER_CLASS: options.default} | options.classes
+        for name in [name for name in tasks if name not in self.index]:
+            self._add(name)
+            self._most_classes += 1
+        for name, number in self.index.items():
+            task, rows = tasks.get(name, TaskClass()), slice(number * BANDS, (number + 1) * BANDS)
+            if task.output_len or number in self._given:
+                self.quantiles[rows], self._known[rows] = (
+                    _given_quantiles(task),
+                    bool(task.output_len),
+                )
+        self._given = {self.index[name] for name, task in tasks.items() if task.output_len}
+        self._stale -= self._given
 
     @property
     def distributions(self) -> Distributions:
@@ -51,9 +65,7 @@ class Lengths:
     def register(self, name: str) -> str:
         """The name to file a class under: past the limit, new names all become "other"."""
         if name not in self.index and len(self.index) < self._most_classes and _plain(name):
-            self.index[name] = len(self.index)
-            self.quantiles = np.concatenate((self.quantiles, np.tile(_PRIOR, (BANDS, 1))))
-            self._known = np.concatenate((self._known, np.zeros(BANDS, np.bool_)))
+            self._add(name)
         return name if name in self.index else OTHER_CLASS
 
     def row(self, task_class: str, input_len: Any) -> Any:
@@ -103,6 +115,11 @@ class Lengths:
                 if self._gaussian
                 else by_band(seen.take(seen[:, 1].argsort(), 0), _empirical(pool))
             )
+
+    def _add(self, name: str) -> None:
+        self.index[name] = len(self.index)
+        self.quantiles = np.concatenate((self.quantiles, np.tile(_PRIOR, (BANDS, 1))))
+        self._known = np.concatenate((self._known, np.zeros(BANDS, np.bool_)))
 
 
 def _plain(name: str) -> bool:

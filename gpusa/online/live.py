@@ -10,6 +10,7 @@ from gpusa.online.lengths import Lengths
 from gpusa.online.metrics import Metrics
 from gpusa.online.options import Options
 from gpusa.online.replanning import Replanner
+from gpusa.online.request_log import RequestLog
 from gpusa.online.sequence import SeqState
 from gpusa.online.timing import Timing
 from gpusa.online.trust import Trust
@@ -23,12 +24,19 @@ def now_ms() -> float:
 
 
 class LiveDispatcher(Dispatcher):
-    def __init__(self, options: Options, capacity: Capacity, metrics: Metrics) -> None:
+    def __init__(
+        self, options: Options, capacity: Capacity, metrics: Metrics, log: RequestLog | None = None
+    ) -> None:
         timing = Timing(latency.resolve(options.model), options.learn_latency, DELIVERY_MS)
         super().__init__(options, capacity, Lengths(options), timing)
-        self.metrics, self._trust = metrics, Trust()
+        self.metrics, self._log, self._trust = metrics, log, Trust()
         self.replanner: Replanner | None = None
         self._published: latency.LatencyModel | None = None
+
+    def configure(self, options: Options) -> None:
+        super().configure(options)
+        if self.replanner:
+            self.replanner.options = options
 
     def add(self, seq: SeqState) -> None:
         seq.task_class = self.lengths.register(seq.task_class)
@@ -47,7 +55,7 @@ class LiveDispatcher(Dispatcher):
         running = len(self) - self.prefills + len(decision.chunks)
         self.metrics.decided(time.perf_counter() - began, running)
         for seq in decision.shed:
-            self.metrics.left(seq, "shed")
+            self._left(seq, "shed", now_ms)
         return decision
 
     def follow_plans(self, replanner: Replanner, block_tokens: int) -> None:
@@ -70,7 +78,7 @@ class LiveDispatcher(Dispatcher):
 
     def finish(self, seq: SeqState, now_ms: float, completed: bool = True) -> None:
         if seq.row >= 0:
-            self.metrics.left(seq, seq.outcome(now_ms) if completed else "aborted")
+            self._left(seq, seq.outcome(now_ms) if completed else "aborted", now_ms)
         super().finish(seq, now_ms, completed)
 
     def refit(self) -> None:
@@ -78,6 +86,11 @@ class LiveDispatcher(Dispatcher):
         if self.timing.settled and self._published is not self.timing.model:
             self._published = self.timing.model
             self.metrics.learned(self._published)
+
+    def _left(self, seq: SeqState, outcome: str, now_ms: float) -> None:
+        self.metrics.left(seq, outcome, now_ms)
+        if self._log:
+            self._log.add(seq, outcome, self.options.mode, now_ms)
 
     def _forget(self, seq: SeqState, completed: bool, now_ms: float) -> None:
         self._trust.remove(seq, completed)

@@ -6,15 +6,20 @@ import time
 from collections import Counter as Tally
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from gpusa_kernels.engine.costs import TERMS, Engine
 
 from gpusa.latency import LatencyModel
-from gpusa.online.sequence import DEFAULT_CLASS, SeqState
+from gpusa.online.options import Options
+from gpusa.online.request_log import RequestLog
+from gpusa.online.sequence import SeqState
 from gpusa.online.timing import coefficients, for_steps, from_terms
 
 _SECONDS = 0.00005, 0.0001, 0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 1
+_LATENCIES = 0.05, 0.1, 0.25, 0.5, 1, 2, 5, 10, 30, 60, 300
+_TPOTS = 0.005, 0.01, 0.02, 0.03, 0.05, 0.075, 0.1, 0.2, 0.5, 1
 OUTCOMES = "no_slo", "met", "missed", "aborted", "shed"  # from best to worst
 QUIET_SECONDS = 1.0  # with no part here for this long, a request of several parts is over
 MOST_LOGGED = 32  # different faults in what clients send
@@ -23,8 +28,7 @@ MODEL_TERMS = *Engine._fields[:TERMS], "drafts", "accepted"
 
 @dataclass
 class _Group:
-    task_class: str = DEFAULT_CLASS
-    outcome: str = OUTCOMES[0]
+    worst: tuple[SeqState, str, float] | None = None  # the arguments of `left`, for that part
     holds: int = 0
     changed: float = 0.0
 
@@ -57,17 +61,38 @@ class Metrics:
             engine
         )
         self._model = series(Gauge, "latency_model", "A term of the learned model.", "term")
-        for cause in ("hook", "predictor", "annealer"):
+        self._modes, self._mode = series(Gauge, "mode", "1 for the mode in force.", "mode"), "plan"
+        self._missed = series(Counter, "missed_slos", "SLOs missed, by kind.", "slo_class", "slo")
+        self._ttft, self._tpot, self._lateness = (
+            series(Histogram, f"{name}_seconds", text, "slo_class", buckets=buckets)
+            for name, text, buckets in (
+                ("ttft", "The time to the first token.", _LATENCIES),
+                ("tpot", "The mean time for each later token.", _TPOTS),
+                ("lateness", "How late a request was, if it missed.", _LATENCIES),
+            )
+        )
+        for cause in ("hook", "predictor", "annealer", "config_file", "request_log"):
             self._fallbacks.labels(engine, cause)
 
-    def left(self, seq: SeqState, outcome: str) -> None:
+    def request_log(self, options: Options, engine: int) -> RequestLog | None:
+        """The one that the options ask for, whose failures count here."""
+        failed = partial(self.failed, "request_log", "the request log cannot be written")
+        path, most = options.request_log, options.request_log_bytes
+        return None if path is None else RequestLog(path, engine, most, failed)
+
+    def in_mode(self, mode: str) -> None:
+        for name in ("plan", "observe"):
+            self._modes.labels(self._engine, name).set(name == mode)
+        self._mode = mode
+
+    def left(self, seq: SeqState, outcome: str, now_ms: float) -> None:
         """A request's parts count once, as the worst of them, when `settle` finds it over."""
         if seq.group is None:
-            return self._count(seq.task_class, outcome)
+            return self._count(seq, outcome, now_ms)
         with self._lock:
             group = self._groups.setdefault(seq.group, _Group())
-            group.task_class = seq.task_class
-            group.outcome = max(group.outcome, outcome, key=OUTCOMES.index)
+            if not group.worst or OUTCOMES.index(outcome) >= OUTCOMES.index(group.worst[1]):
+                group.worst = seq, outcome, now_ms
 
     def hold(self, name: str, change: int) -> None:
         """A group is not over while the changes given for it add up to more than 0."""
@@ -82,7 +107,8 @@ class Metrics:
             over = [k for k, g in self._groups.items() if g.holds <= 0 and g.changed <= since]
             groups = [self._groups.pop(name) for name in over]
         for group in groups:
-            self._count(group.task_class, group.outcome)
+            if group.worst:
+                self._count(*group.worst)
 
     def decided(self, seconds: float, limit: int) -> None:
         self._planning.observe(seconds)
@@ -99,10 +125,11 @@ class Metrics:
         if len(self._logged) < MOST_LOGGED:
             self._once(fault, f"a request has {fault}")
 
-    def failed(self, cause: str, message: str, error: BaseException | None = None) -> None:
+    def failed(self, cause: str, message: str = "", error: BaseException | None = None) -> None:
         self._fallbacks.labels(self._engine, cause).inc()
         self._failures += 1
-        self._once(cause, message, error)
+        if message:
+            self._once(cause, message, error)
 
     def summary(self) -> str:
         """One line of the totals so far. May be called from any thread."""
@@ -114,13 +141,24 @@ class Metrics:
         each = 1000 * self._deciding_s / max(self._decisions, 1)
         return (
             f"gpusa: SLOs met: {', '.join(parts) or 'none finished'}; "
-            f"{self._decisions} decisions, {each:.3f} ms each; {self._failures} fallbacks"
+            f"{self._decisions} decisions, {each:.3f} ms each; {self._failures} fallbacks; "
+            f"mode {self._mode}"
         )
 
-    def _count(self, task_class: str, outcome: str) -> None:
-        self._requests.labels(self._engine, task_class, outcome).inc()
+    def _count(self, seq: SeqState, outcome: str, now_ms: float) -> None:
+        labels, (ttft, e2e) = (self._engine, seq.task_class), seq.times(now_ms)
+        if outcome not in ("aborted", "shed"):
+            self._ttft.labels(*labels).observe(ttft / 1000)
+            if seq.generated >= 2:
+                self._tpot.labels(*labels).observe((e2e - ttft) / (seq.generated - 1) / 1000)
+        if outcome == "missed":
+            late = seq.slo.lateness(ttft, e2e, seq.generated)
+            self._lateness.labels(*labels).observe(max(late.values()) / 1000)
+            for kind in (kind for kind, ms in late.items() if ms > 0):
+                self._missed.labels(*labels, kind).inc()
+        self._requests.labels(*labels, outcome).inc()
         with self._lock:
-            self._tally[task_class, outcome] += 1
+            self._tally[seq.task_class, outcome] += 1
 
     def _once(self, key: str, message: str, error: BaseException | None = None) -> None:
         if key not in self._logged:

@@ -44,6 +44,10 @@ class TaskClass(_Strict):
 
 class Options(_Strict):
     version: Literal[2] = 2  # of this format, for configurations kept in files
+    mode: Literal["plan", "observe"] = "plan"
+    config_file: str | None = None  # has more of these settings, and is read again as it changes
+    request_log: str | None = None
+    request_log_bytes: int = Field(default=256 << 20, ge=1 << 12)  # on disk, for each engine
     model: str = DEFAULT_PRESET
     classes: dict[str, TaskClass] = {}
     default: TaskClass = TaskClass()

@@ -76,6 +76,8 @@ class Planner:
                 **{key: str(x) if isinstance(x, named) else x for key, x in settings.items()},
             }
         )
+        if unused := sorted(options.model_fields_set & {"mode", "config_file", "request_log"}):
+            raise ValueError(f"{unused[0]} is a setting of the hook and the gateway alone")
         capacity = Capacity(
             checks.whole("slots", slots, 1),
             checks.whole("token_budget", token_budget, 1),

@@ -40,7 +40,7 @@ class Replanner:
     """It belongs to the dispatcher's thread, but for `plan`, which any thread may call."""
 
     def __init__(self, options: Options) -> None:
-        self._options, self._seed = options, options.seed
+        self.options, self._seed = options, options.seed
         device = None if options.device is None else backends.find_device(options.device)
         self.backend = backends.choose(options.backend, device)
         self._on_gpu = self.backend.device.type == "cuda"
@@ -66,7 +66,7 @@ class Replanner:
 
     def plan(self, snapshot: Snapshot, prefixes: Prefixes) -> Array:
         """[N]: the snapshot's requests in the order of admission."""
-        options, (_, requests, engine, start_ms) = self._options, snapshot
+        options, (_, requests, engine, start_ms) = self.options, snapshot
         inputs, outputs = requests["input_len"], requests["mean_output"].round()
         slos = (requests[name] for name in SLO_FIELDS)
         queue = Columns._make((inputs, outputs, *slos, (start_ms - requests["arrived_ms"]).clip(0)))

@@ -17,6 +17,11 @@ class Slo(NamedTuple):
         steady = tokens < 2 or (e2e_ms - ttft_ms) / (tokens - 1) <= self.tpot_ms
         return steady and ttft_ms <= self.ttft_ms and e2e_ms <= self.e2e_ms
 
+    def lateness(self, ttft_ms: float, e2e_ms: float, tokens: float) -> dict[str, float]:
+        """For each kind of SLO, the ms by which the token that it governs came too late."""
+        tpot = e2e_ms - ttft_ms - self.tpot_ms * (tokens - 1) if tokens >= 2 else 0.0
+        return {"e2e": e2e_ms - self.e2e_ms, "ttft": ttft_ms - self.ttft_ms, "tpot": tpot}
+
 
 class Needs(NamedTuple):
     """The fields of `gpusa_kernels.engine.table.NEEDS`, which describes them."""
@@ -56,13 +61,17 @@ class SeqState:
     resident: bool = False  # it has a slot and its memory
     generated: float = 0  # with drafts in flight, as many as are expected
     first_token_ms: float | None = None
+    cached_tokens: int | None = None  # of its prompt, once it has been admitted
 
     row: int = -1  # in the dispatcher's table
+
+    def times(self, now_ms: float) -> tuple[float, float]:
+        """(TTFT, e2e), if it completes now."""
+        first = now_ms if self.first_token_ms is None else self.first_token_ms
+        return first - self.arrived_ms, now_ms - self.arrived_ms
 
     def outcome(self, now_ms: float) -> str:
         """If it completes now."""
         if self.slo == Slo():
             return "no_slo"
-        first = now_ms if self.first_token_ms is None else self.first_token_ms
-        met = self.slo.holds(first - self.arrived_ms, now_ms - self.arrived_ms, self.generated)
-        return "met" if met else "missed"
+        return "met" if self.slo.holds(*self.times(now_ms), self.generated) else "missed"

@@ -6,6 +6,7 @@ from collections import ChainMap
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+from gpusa.readers import tools
 from gpusa.readers.table import Row, Table, plain
 
 DEPTH = 4  # of nested objects that become columns
@@ -16,7 +17,15 @@ def rows(table: Table, text: str, names: set[str]) -> Iterator[Row]:
     """Objects one after another or in an array. Each is a row, or holds many."""
     reader, count = _Reader(table, names), 0
     for line, value in _objects(table, text):
-        many = None if reader.is_row(value) else reader.unpack(line, value)
+        try:
+            known = tools.unpack(value)
+        except ValueError as error:
+            raise ValueError(f"{table.path}: row {line}: {error}") from None
+        many: Iterable[Mapping[str, Any]] | None
+        if known:
+            table.format, many = known[0], map(reader.flat, known[1])
+        else:
+            many = None if reader.is_row(value) else reader.unpack(line, value)
         for cells in [reader.flat(value)] if many is None else many:
             count += 1
             yield max(line, count) if many is None else count, cells

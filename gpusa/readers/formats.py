@@ -11,6 +11,8 @@ from gpusa.readers.times import Times, read_times
 
 ROLES = "time", "input", "output"
 LOG_ROLES = "first", "last", "ttft", "e2e"  # two moments, or two durations from the arrival
+LOG_MARK, LOG_VERSION = "gpusa_request_log", 1  # a field of each line of our own request log
+REQUEST_LOG = "gpusa request log"
 
 
 class Format(NamedTuple):
@@ -31,13 +33,14 @@ _FORMATS = (
     Format("guidellm report", ("request_start_time", "prompt_tokens", "output_tokens"), "s"),
     Format("OpenAI", ("created", "prompt_tokens", "completion_tokens"), "s"),
     Format("OpenAI", ("created_at", "input_tokens", "output_tokens"), "s"),
+    Format("LiteLLM", ("startTime", "prompt_tokens", "completion_tokens")),
 )
 _OTHERS = {
     "time": tuple(form.columns[0] for form in _FORMATS),
     "input": (*(form.columns[1] for form in _FORMATS), "input_len", "prompt_len"),
     "output": (*(form.columns[2] for form in _FORMATS), "output_len"),
-    "first": ("first_token_ts", "first_token_iteration", "first_token_time"),
-    "last": ("last_token_ts", "last_token_iteration", "last_token_time"),
+    "first": ("first_token_ts", "first_token_iteration", "first_token_time", "completionStartTime"),
+    "last": ("last_token_ts", "last_token_iteration", "last_token_time", "endTime"),
     "ttft": ("ttfts", "time_to_first_token_ms", "ttft_ms", "ttft_s", "ttft"),
     "e2e": ("latencies", "itls", "request_latency", "e2e_ms", "e2e_s", "latency_ms", "e2e"),
 }
@@ -51,10 +54,7 @@ KNOWN = {name for role in ROLES for name in _OTHERS[role]}
 class Layout(NamedTuple):
     format: Format | None
     columns: dict[str, str]  # by role, as the file spells them
-
-    @property
-    def name(self) -> str:
-        return self.format.name if self.format else "table"
+    name: str
 
 
 def find_layout(table: Table, given: Mapping[str, str]) -> Layout:
@@ -69,7 +69,12 @@ def find_layout(table: Table, given: Mapping[str, str]) -> Layout:
         if found := columns.get(role) or table.find(name) or table.find(*_OTHERS[role]):
             columns[role] = found
         elif role != "time":
-            raise table.missing(name, "; name them with --columns time=A,input=B,output=C")
+            advice = "; name them with --columns time=A,input=B,output=C"
+            if not columns.keys() & {"input", "output"} and not table.find(*_OTHERS["output"]):
+                raise ValueError(
+                    f"{table.path}: the format is not known; its columns are {table.names}{advice}"
+                )
+            raise table.missing(name if table.find(known.columns[0]) else f"of {role}s", advice)
     if "time" not in columns and (key := next(filter(_ARRIVAL.fullmatch, table.columns), None)):
         columns["time"] = table.columns[key]
     for pair in (("first", "ttft"), ("last", "e2e")):
@@ -78,7 +83,18 @@ def find_layout(table: Table, given: Mapping[str, str]) -> Layout:
                 columns[role] = found
     pairs = zip(ROLES, known.columns, strict=True)
     fits = all(columns.get(role) == table.find(name) for role, name in pairs)
-    return Layout(known if fits else None, columns)
+    name = _own_format(table) or table.format or (known.name if fits else "table")
+    return Layout(known if fits else None, columns, name)
+
+
+def _own_format(table: Table) -> str | None:
+    if not table.find(LOG_MARK):
+        return None
+    for (line, _), version in zip(table.rows, table.numbers(LOG_MARK, "count"), strict=True):
+        if version > LOG_VERSION:
+            cause = f"version {version:g} is not known to this release, which reads {LOG_VERSION}"
+            raise table.error(line, LOG_MARK, cause)
+    return REQUEST_LOG
 
 
 def arrival_times(table: Table, layout: Layout) -> Times:

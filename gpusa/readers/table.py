@@ -8,6 +8,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+
 from gpusa import checks
 from gpusa.checks import Array, RowError
 
@@ -42,13 +44,19 @@ class Table:
     columns: dict[str, str] = field(default_factory=dict)  # plain name -> as the file spells it
     rows: list[Row] = field(default_factory=list)
     delimiter: str = ""  # empty for JSON
+    format: str = ""  # if its structure has shown it
+    whole: bool = True  # or else only the first rows were read
 
     def error(self, line: int, column: str, cause: str) -> ValueError:
         return ValueError(f"{self.path}: row {line}, column {column}: {cause}")
 
+    @property
+    def names(self) -> str:
+        """Of the first columns, for a message."""
+        return ", ".join(map(repr, list(self.columns.values())[:12]))[:200] or "none"
+
     def missing(self, name: str, advice: str = "") -> ValueError:
-        found = ", ".join(map(repr, list(self.columns.values())[:12]))[:200]
-        return ValueError(f"{self.path}: column {name} is missing; found {found or 'none'}{advice}")
+        return ValueError(f"{self.path}: column {name} is missing; found {self.names}{advice}")
 
     def find(self, *names: str) -> str | None:
         """The first of these columns that the file has, as it spells it. In JSON, the last part
@@ -63,6 +71,11 @@ class Table:
     def cells(self, name: str) -> list[Any]:
         key = plain(name)
         return [cells.get(key) for _, cells in self.rows]
+
+    def texts(self, name: str) -> Array:
+        """Of a column that may be absent, or nested; "" for an empty cell."""
+        cells = self.cells(self.find(name) or name)
+        return np.array(["" if is_blank(cell) else str(cell).strip() for cell in cells], object)
 
     def lists(self, name: str) -> Iterator[tuple[str, ...]]:
         """Of ids: a JSON array in each cell, or text with anything between them."""

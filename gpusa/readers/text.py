@@ -20,27 +20,24 @@ def read_text(path: str | os.PathLike[str], max_bytes: int, errors: str = "repla
     By default other bytes become U+FFFD. Numbers and column names are ASCII, so a legacy code page
     only matters in a text cell, and is refused there.
     """
+    if os.path.getsize(checks.path("path", path)) <= max_bytes:  # a pipe has no size
+        text, whole = read_head(path, max_bytes, errors)
+        if whole:
+            return text
+    raise ValueError(f"{path}: the file is over the limit of {max_bytes >> 20} MiB, unpacked")
+
+
+def read_head(path: str | os.PathLike[str], size: int, errors: str = "replace") -> tuple[str, bool]:
+    """(The text of about the first `size` bytes, unpacked; whether that is all)."""
+    data = bytearray()
     with open(checks.path("path", path), "rb") as file:
-        size = os.fstat(file.fileno()).st_size  # 0 for a pipe
-        data = _read(file, max_bytes) if size <= max_bytes else None
-    if data is None:
-        raise ValueError(f"{path}: the file is over the limit of {max_bytes >> 20} MiB")
-    if data.startswith(b"\x1f\x8b"):
+        source = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
         try:
-            data = _read(gzip.GzipFile(fileobj=io.BytesIO(data)), max_bytes)
-        except (EOFError, OSError, zlib.error) as error:
+            while len(data) <= size and (chunk := source.read(1 << 20)):
+                data += chunk
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
             raise ValueError(f"{path}: the gzip file is damaged or cut short ({error})") from None
-        if data is None:
-            raise ValueError(f"{path}: unpacked, it is over the limit of {max_bytes >> 20} MiB")
     if data.startswith(_ARCHIVES) or data[257:262] == b"ustar":
         raise ValueError(f"{path}: this is a workbook or an archive; save it as CSV or JSON Lines")
-    return io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data), errors).read()
-
-
-def _read(file: io.BufferedIOBase, max_bytes: int) -> bytes | None:
-    """None if there is more than that."""
-    chunks, size = [], 0
-    while size <= max_bytes and (chunk := file.read(1 << 20)):
-        chunks.append(chunk)
-        size += len(chunk)
-    return b"".join(chunks) if size <= max_bytes else None
+    text = io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data), errors).read()
+    return text, len(data) <= size

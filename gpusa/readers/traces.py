@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from gpusa.readers.table import Table, is_blank
 from gpusa.readers.times import DATES, UNITS_MS, named_unit
 
 MAX_ROWS, MAX_BYTES, MAX_LENGTH = 2_000_000, 512 << 20, 10**7
+SPARE_ROWS = 20_000  # are read beyond those needed, since logs are seldom quite in order
 IGNORE = "ignore"  # beside the roles: columns to leave aside, joined by "+"
 _NO_ERROR = re.compile(r"0([.,]0*)?|false|no|ok|nan|success|\[\]|\{\}")
 
@@ -27,6 +28,7 @@ class Understood(NamedTuple):
     columns: dict[str, str]
     time_unit: str | None  # None if there are no times, or only their pattern counts
     block_tokens: int | None = None  # of each of `hash_ids`
+    whole: bool = True  # or else the file has later requests, which were not read
 
 
 class Trace(NamedTuple):
@@ -39,6 +41,10 @@ class Trace(NamedTuple):
     hash_ids: Array | None = None  # a tuple for each row
     session: Array | None = None  # numbered; -1 for none
     delay_ms: Array | None = None  # from the end of the session's last turn; NaN if timed itself
+    task_class: Array | None = None  # "" where a row names none
+    cached_tokens: Array | None = None  # of the prompt, as the server found them
+    hint: Array | None = None  # of the output length, as the scheduler had it; 0 for none
+    began_ms: float = 0.0  # on the file's own clock
 
     def take(self, rows: Any) -> "Trace":
         return Trace._make(part[rows] if isinstance(part, np.ndarray) else part for part in self)
@@ -47,9 +53,12 @@ class Trace(NamedTuple):
 class TraceFile:
     """A file that is read in two steps, since what flags mean for it can depend on other files."""
 
-    def __init__(self, path: str | os.PathLike[str], columns: Mapping[str, str]) -> None:
-        names = [name for role, name in columns.items() if role != IGNORE]
-        self.table = read_table(path, [*formats.KNOWN, *slos.COLUMNS, *names], MAX_ROWS, MAX_BYTES)
+    def __init__(
+        self, path: str | os.PathLike[str], columns: Mapping[str, str], rows: int | None = None
+    ) -> None:
+        """Only the first `rows` are read."""
+        names = [*formats.KNOWN, *slos.COLUMNS, *(n for r, n in columns.items() if r != IGNORE)]
+        self.table = read_table(path, names, MAX_ROWS, MAX_BYTES, rows)
 
     def lay_out(self, columns: Mapping[str, str]) -> None:
         """Find the columns, and drop the rows that are no request."""
@@ -63,9 +72,12 @@ class TraceFile:
         failed = (inputs == 0) | (outputs == 0)
         for name in {table.find("errors"), table.find("error")} - {None}:
             failed |= np.array(list(map(_is_error, table.cells(str(name)))), np.bool_)
+        failed |= self._is("status", "failure", "failed", "error")
         self.skipped: dict[str, int] = {}
         self.lengths = np.stack((inputs, outputs))
         self._drop("failed (an error, or no tokens)", failed)
+        if self.layout.name == "LiteLLM" or table.find("completionStartTime"):
+            self._drop("answered from the proxy's own cache", self._is("cache_hit", "true", "1"))
         self._drop("with an empty cell", np.isnan(self.lengths).any(0))
         cells = table.cells(names.get("time", "?"))
         timed = np.array([not (is_blank(c) or str(c).strip().lower() == "nan") for c in cells])
@@ -108,11 +120,28 @@ class TraceFile:
             session, delay = self._sessions(), np.where(following, self._delays(), np.nan)
         hash_ids, block_tokens = _hash_ids(table, self.lengths[0])
         used = {role: columns[role] for role in formats.ROLES if role in columns}
-        understood = Understood(self.layout.name, used, unit, block_tokens)
+        understood = Understood(self.layout.name, used, unit, block_tokens, table.whole)
         inputs, outputs = self.lengths.astype(np.int64)
         more = self._slos() if with_slos else None, hash_ids, session, delay
-        trace = Trace(at - at.min(), inputs, outputs, self.skipped, understood, *more)
-        return trace.take(at.argsort(kind="stable"))
+        classes = table.texts("slo_class") if table.find("slo_class") else None
+        known = classes, self._counts("cached_tokens"), self._counts("output_len_hint"), at.min()
+        trace = Trace(at - at.min(), inputs, outputs, self.skipped, understood, *more, *known)
+        return trace.take(self.in_order(at))
+
+    def in_order(self, at: Array) -> Array:
+        """The rows by their times. If the file goes on, its unread rows may be as early as the
+        last ones read, so only what is earlier than those counts."""
+        order = at.argsort(kind="stable")
+        return order if self.table.whole else order[at[order] <= at[3 * len(at) // 4 :].min()]
+
+    def _is(self, name: str, *texts: str) -> Array:
+        return np.array([text.casefold() in texts for text in self.table.texts(name)], np.bool_)
+
+    def _counts(self, name: str) -> Array | None:
+        if not (found := self.table.find(name)):
+            return None
+        self.table.check(found, counts := np.array(self.table.numbers(found, "count", 0)), 1e9)
+        return counts
 
     def _drop(self, reason: str, rows: Array) -> None:
         if count := int(rows.sum()):
@@ -155,6 +184,29 @@ class TraceFile:
         return np.stack([given.get(name, none) for name in slos.COLUMNS], 1)
 
 
+def rows_to_try(needed: int | None) -> Iterator[int | None]:
+    """How much of a file to read, until it has given the `needed` requests. None is all of it."""
+    rows = MAX_ROWS if needed is None else 2 * needed + SPARE_ROWS
+    while rows < MAX_ROWS:
+        yield rows
+        rows *= 8
+    yield None
+
+
+def has_enough(trace: Trace, needed: int | None) -> bool:
+    return not trace.understood or trace.understood.whole or len(trace.at_ms) >= (needed or 0)
+
+
+def merged(traces: Sequence[Trace]) -> tuple[Trace, Array]:
+    """(The requests of several files that share a clock and a format, their order)."""
+    began, first = min(trace.began_ms for trace in traces), traces[0]
+    parts = [trace._replace(at_ms=trace.at_ms + (trace.began_ms - began)) for trace in traces]
+    arrays = (name for name, part in first._asdict().items() if isinstance(part, np.ndarray))
+    joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in arrays}
+    order = joined["at_ms"].argsort(kind="stable")
+    return first._replace(**joined, began_ms=began).take(order), order  # type: ignore[arg-type]
+
+
 def read_trace(
     path: str | os.PathLike[str],
     columns: Mapping[str, str] | None = None,
@@ -172,11 +224,12 @@ def read_traces(
     columns: Mapping[str | None, Mapping[str, str]],
     units: Mapping[str | None, str],
     rescaled: bool,
+    rows: int | None = None,
 ) -> dict[str, Trace]:
     """Several, with columns and units by name. What is given under None is for the files that it
     suits; if it suits none, it is forced on all."""
     shared = columns.get(None, {})
-    files = {name: TraceFile(path, columns.get(name, shared)) for name, path in paths.items()}
+    files = {name: TraceFile(path, columns.get(name, shared), rows) for name, path in paths.items()}
     found = {
         name: {role for role, column in shared.items() if file.table.find(column)}
         for name, file in files.items()

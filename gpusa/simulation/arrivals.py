@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from gpusa_kernels.engine.loop import Traffic
+from gpusa_kernels.engine.table import NEVER
 
 from gpusa.simulation import workload
 from gpusa.simulation.batched import Batched
@@ -26,14 +27,16 @@ def feed(
     awaited: dict[int, int] = {}  # the engine of each request that a turn waits for
     now, ended_ms = 0.0, traffic.results["ended_ms"]
     while coming or awaited:
-        # Nothing ends before the step under way does, so no turn can come due before this.
-        soonest = (
-            max(fleet[k].now_ms, now) + arrivals[next_turn[n]].delay_ms for n, k in awaited.items()
-        )
-        horizon = max(min(soonest, default=math.inf), now * (1 + 1e-15) + INSTANT_MS)
-        now = min(horizon, coming[0][0] if coming else math.inf)
-        for engine in fleet:
-            engine.run_until(now)
+        upcoming = coming[0][0] if coming else NEVER**2
+        if len(fleet) == 1 and isinstance(fleet[0], Continuous):
+            now = fleet[0].run_until(upcoming, or_an_end=True)
+        else:
+            # Nothing ends before the step under way does, so no turn can come due before this.
+            delays = ((k, arrivals[next_turn[n]].delay_ms) for n, k in awaited.items())
+            soonest = min((max(fleet[k].now_ms, now) + ms for k, ms in delays), default=math.inf)
+            now = min(max(soonest, now * (1 + 1e-15) + INSTANT_MS), upcoming)
+            for engine in fleet:
+                engine.run_until(now)
         for number in [n for n in awaited if ended_ms[n] <= now]:
             del awaited[number]
             turn = next_turn[number]

@@ -88,19 +88,25 @@ class Continuous:
             self._progress = self._progress._replace(assigned=np.resize(assigned, 2 * end))
         self._progress.assigned[end - len(numbers) : end], self._clock["assigned"] = numbers, end
 
-    def run_until(self, end_ms: float) -> None:
+    def run_until(self, end_ms: float, or_an_end: bool = False) -> float:
+        """Returns the time reached, which is earlier if it is to stop at a request's end."""
         dispatcher, reason = self.dispatcher, loop.FULL
+        self._clock["most_done"] = 1 if or_an_end else loop.LEARN_EVERY
         while reason != loop.REACHED:
             self._make_room()
             lengths = dispatcher.lengths.distributions
             scheduler = Scheduler(dispatcher.engine, dispatcher.rule, self._rival, lengths)
             state = dispatcher.table, self._progress, self._traffic
             reason = loop.run(*state, scheduler, self._truth, end_ms)
+            ended = self._clock["done"]
             self._empty_buffers()
+            if ended and or_an_end:
+                return min(self.now_ms, end_ms)
             if reason == loop.PLAN_DUE:
                 began = time.perf_counter()
                 self._plan(self.now_ms)
                 self.planning_ms.append(1000 * (time.perf_counter() - began))
+        return end_ms
 
     def _make_room(self) -> None:
         self.dispatcher.make_room()

@@ -59,12 +59,17 @@ class Errors(NamedTuple):
     mean_e2e: float
     median_e2e: float  # of one request, either way
 
+    @property
+    def worst(self) -> float:
+        return max(abs(self.mean_ttft or 0), abs(self.mean_e2e))
+
 
 class Fit(NamedTuple):
     values: Array  # of the TERMS
     alike: list[Array]  # other values that fit about as well
     held_out: Errors  # on the later half, of a fit to the earlier
     whole: Errors  # of that same fit, on all
+    own: Errors  # of `values`, on all
     cut_off: bool  # whether the log seems to end in mid-traffic
     kv_tokens: float  # as given, or as the log shows it
 
@@ -144,7 +149,8 @@ def fit(log: Log, setup: Setup, tick: Callable[[], object] = lambda: None) -> Fi
     half = replace(replay, scored=replay.scored & earlier)
     trial = _solve(half, _start(half))
     errors = replay.errors(trial, ~earlier), replay.errors(trial, earlier | ~earlier)
-    return Fit(values, _others(replay, values), *errors, cut_off, replay.setup.kv_tokens)
+    own = replay.errors(values, earlier | ~earlier)
+    return Fit(values, _others(replay, values), *errors, own, cut_off, replay.setup.kv_tokens)
 
 
 def _smoothed(residuals: Array) -> Array:

@@ -95,14 +95,30 @@ def simulate(
 ) -> dict[str, Any]:
     """The report of the run. `finished` is told as requests finish, and `steps_out` gets a line
     for each step."""
+    return simulate_each(arrivals, policy, setup, finished, steps_out)[0]
+
+
+def simulate_each(
+    arrivals: Sequence[Arrival],
+    policy: str,
+    setup: Setup,
+    finished: Callable[[int], object] = lambda count: None,
+    steps_out: TextIO | None = None,
+) -> tuple[dict[str, Any], Array, Array]:
+    """(The report, when each request came, whether it was met)."""
     traffic, fleet = _play(arrivals, policy, setup, setup.models(), finished, steps_out)
-    planning = [ms for engine in fleet for ms in engine.planning_ms]
-    return _report(arrivals, traffic) | {
+    planning, met = [ms for engine in fleet for ms in engine.planning_ms], _met(traffic)
+    totals = np.concatenate([engine.dispatcher.table.totals for engine in fleet])
+    cached, prompts = totals["cached_tokens"].sum(), totals["prompt_tokens"].sum()
+    report = _report(arrivals, traffic, met) | {
+        "cache_hit_rate": float(cached / max(prompts, 1)),
+        "evictions": int(totals["evictions"].sum()),
         "plans": len(planning),
         "mean_planning_ms": float(np.mean(planning or [0])),
         # The first plans load compiled code, which distorts the mean of a short run.
         "median_planning_ms": float(np.median(planning or [0])),
     }
+    return report, traffic.requests["arrived_ms"], met
 
 
 def latencies(arrivals: Sequence[Arrival], model: LatencyModel, setup: Setup) -> Array:
@@ -160,7 +176,8 @@ def _play(
 def _traffic(arrivals: Sequence[Arrival], setup: Setup, lengths: Lengths) -> Traffic:
     at_ms, names, inputs, outputs, slos, *_ = zip(*arrivals, strict=True)
     count, prompts, classes = len(arrivals), np.array(inputs), np.array(names)
-    true_lengths, rows, hints = np.array(outputs, np.float64), np.zeros(count), np.zeros(count)
+    true_lengths, rows = np.array(outputs, np.float64), np.zeros(count)
+    hints = np.array([arrival.hint for arrival in arrivals], np.float64)
     for name in dict.fromkeys(names):
         rows[classes == name] = lengths.row(lengths.register(name), prompts[classes == name])
     if setup.length_error is not None:
@@ -169,12 +186,13 @@ def _traffic(arrivals: Sequence[Arrival], setup: Setup, lengths: Lengths) -> Tra
     elif setup.options.length_predictor:
         for k, (at, name, prompt, _, slo, *_) in enumerate(arrivals):
             seq = SeqState(None, at, prompt, slo, lengths.register(name))
-            hints[k] = lengths.ask_predictor(seq) or 0
+            hints[k] = hints[k] or lengths.ask_predictor(seq) or 0
     requests = events.describe(
         count,
         arrived_ms=at_ms,
         input_len=prompts.clip(1),
         prefill_left=prompts.clip(1),
+        cached_tokens=[a.cached_tokens * setup.prefix_cache for a in arrivals],
         length_row=rows,
         hint=hints,
         max_tokens=NEVER,
@@ -189,11 +207,16 @@ def _traffic(arrivals: Sequence[Arrival], setup: Setup, lengths: Lengths) -> Tra
     return Traffic(requests, true_lengths, results, blocks)
 
 
-def _report(arrivals: Sequence[Arrival], traffic: Traffic) -> dict[str, Any]:
-    first, end, gaps, shed = (traffic.results[name] for name in loop.RESULT.names or ())
+def _met(traffic: Traffic) -> Array:
+    first, end, _, shed = (traffic.results[name] for name in loop.RESULT.names or ())
     arrived, e2e, ttft, tpot = (traffic.requests[name] for name in ("arrived_ms", *SLO_FIELDS))
     met = ~shed & (end - arrived <= e2e) & (first - arrived <= ttft)
-    met &= end - first <= tpot * (traffic.outputs - 1)
+    return met & (end - first <= tpot * (traffic.outputs - 1))
+
+
+def _report(arrivals: Sequence[Arrival], traffic: Traffic, met: Array) -> dict[str, Any]:
+    first, end, gaps, shed = (traffic.results[name] for name in loop.RESULT.names or ())
+    arrived = traffic.requests["arrived_ms"]
     classes, waits = np.array([a.task_class for a in arrivals]), np.maximum(first - arrived, gaps)
     return summarise(Outcomes(classes, end - arrived, waits, met, ~shed & ~np.isnan(end))) | {
         "mean_ttft_ms": float((first - arrived).mean()),

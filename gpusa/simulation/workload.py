@@ -8,6 +8,7 @@ import numpy as np
 from gpusa_kernels.engine.prefixes import Prompts
 
 from gpusa import checks
+from gpusa.checks import Array
 from gpusa.online import Slo
 from gpusa.readers.traces import Trace
 from gpusa.search import synthetic
@@ -33,6 +34,8 @@ class Arrival(NamedTuple):
     prefix: Prefix = Prefix()
     session: Hashable = None
     delay_ms: float = math.nan  # if a number, it comes this long after its session's last turn ends
+    cached_tokens: int = 0  # as a log has it, where there are no `hash_ids`
+    hint: float = 0.0  # of its output length, for the scheduler; 0 for none
 
 
 def demo_traces(count: int, seed: int = 0) -> dict[str, Trace]:
@@ -54,9 +57,18 @@ def within(trace: Trace, max_len: int | None) -> Trace:
 
 
 def history(traces: Mapping[str, Trace], skip: int) -> dict[str, Trace]:
-    """The rows that `mix` passes over."""
-    begin = checks.whole("skip", skip, 0) // len(traces)
-    return {name: trace.take(slice(begin)) for name, trace in traces.items()}
+    """The rows that `mix` passes over, by class."""
+    begin, passed = checks.whole("skip", skip, 0) // len(traces), dict[str, Trace]()
+    for name, trace in traces.items():
+        names = classes(name, part := trace.take(slice(begin)))
+        passed |= {own: part.take(names == own) for own in dict.fromkeys(names)}
+    return passed
+
+
+def classes(name: str, trace: Trace) -> Array:
+    """Of each row of the trace of this name."""
+    own = np.full(len(trace.at_ms), "", object) if trace.task_class is None else trace.task_class
+    return np.where(own == "", name, own)
 
 
 def mix(
@@ -87,7 +99,7 @@ def mix(
         if rate is not None and len(at):
             pattern = at / at[-1] if at[-1] > 0 else np.arange(len(at)) / len(at)
             at = pattern * 1000 * total / checks.real("rate", rate, 1e-6, 1e9)
-        arrivals += _arrivals(name, part._replace(at_ms=at), slos.get(name, Slo()))
+        arrivals += _arrivals(name, part._replace(at_ms=at), slos)
     return sorted(arrivals, key=lambda arrival: arrival.at_ms)
 
 
@@ -116,20 +128,22 @@ def previous_turns(arrivals: Sequence[Arrival]) -> dict[int, int]:
     return previous
 
 
-def _arrivals(name: str, trace: Trace, slo: Slo) -> list[Arrival]:
-    """A row's own SLOs win over the class's."""
-    count = len(trace.at_ms)
-    slos, prefixes = [slo] * count, [Prefix()] * count
+def _arrivals(name: str, trace: Trace, by_class: Mapping[str, Slo]) -> list[Arrival]:
+    """A row's own class and SLOs win over the trace's."""
+    count, usual = len(trace.at_ms), by_class.get(name, Slo())
+    names = classes(name, trace).tolist()
+    slos, prefixes = [by_class.get(own, usual) for own in names], [Prefix()] * count
     sessions, delays = list[Hashable]([None] * count), [math.nan] * count
-    if trace.slo_ms is not None:
-        slos = list(map(Slo._make, np.where(trace.slo_ms < math.inf, trace.slo_ms, slo).tolist()))
+    known = ([0] * count if x is None else x.tolist() for x in (trace.cached_tokens, trace.hint))
+    if trace.slo_ms is not None and count:
+        slos = list(map(Slo._make, np.where(trace.slo_ms < math.inf, trace.slo_ms, slos).tolist()))
     if trace.hash_ids is not None and trace.understood:
         prefixes = [Prefix(name, ids, trace.understood.block_tokens or 0) for ids in trace.hash_ids]
     if trace.session is not None and trace.delay_ms is not None:
         sessions = [(name, number) if number >= 0 else None for number in trace.session.tolist()]
         delays = trace.delay_ms.tolist()
     at, inputs, outputs = (column.tolist() for column in trace[:3])
-    return list(map(Arrival, at, [name] * count, inputs, outputs, slos, prefixes, sessions, delays))
+    return list(map(Arrival, at, names, inputs, outputs, slos, prefixes, sessions, delays, *known))
 
 
 def number_blocks(prefixes: Sequence[Prefix], input_lens: Sequence[int]) -> Prompts:

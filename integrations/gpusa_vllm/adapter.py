@@ -12,7 +12,9 @@ from gpusa.online import (
     LiveDispatcher,
     Metrics,
     Options,
+    Reloader,
     Replanner,
+    RequestLog,
     SeqState,
     now_ms,
 )
@@ -27,9 +29,14 @@ PREFIX_TOKENS = 128  # a block's hash stands for all before it, so the annealer 
 
 class Adapter:
     def __init__(
-        self, scheduler: Any, options: Options, metrics: Metrics, replanner: Replanner
+        self,
+        scheduler: Any,
+        settings: Reloader,
+        metrics: Metrics,
+        replanner: Replanner,
+        log: RequestLog | None,
     ) -> None:
-        self._scheduler, self._options = scheduler, options
+        self._scheduler, self._settings = scheduler, settings
         self._by_priority = scheduler.scheduler_config.policy == "priority"
         self.levers = Levers(scheduler)
         capacity = Capacity(
@@ -37,7 +44,7 @@ class Adapter:
             scheduler.max_num_scheduled_tokens,
             adapter_slots=scheduler.lora_config.max_loras if scheduler.lora_config else math.inf,
         )
-        self.dispatcher = LiveDispatcher(options, capacity, metrics)
+        self.dispatcher = LiveDispatcher(settings.options, capacity, metrics, log)
         self._stride = -(-PREFIX_TOKENS // scheduler.hash_block_size)
         self.dispatcher.follow_plans(replanner, self._stride * scheduler.hash_block_size)
         self.roster = Roster(scheduler, self.dispatcher, self.levers)
@@ -49,9 +56,12 @@ class Adapter:
         self._unbooked: tuple[Any, float, bool] | None = None
         self._decided: dict[SeqState, int] = {}  # the chunks of the last decision
         self._stalled = False  # vLLM could take none of them
-        self._idle_steps = (
-            0  # in a row, in which the engine had requests to prefill and ran nothing
-        )
+        self._idle_steps = 0  # in a row, in which requests waited and the engine ran nothing
+        self._follow_settings()
+        if log:
+            log.about["max_num_seqs"] = capacity.slots
+            log.about["max_num_batched_tokens"] = capacity.token_budget
+            log.about["kv_tokens"] = self.roster.cache.size or None
 
     def added(self, request: Any) -> None:
         """A streaming session's next turn is merged into the request that is there."""
@@ -62,8 +72,8 @@ class Adapter:
     def arrive(self, request: Any) -> None:
         if request in self.roster.seqs or request.status == RequestStatus.WAITING_FOR_STREAMING_REQ:
             return
-        now, metrics = now_ms(), self.dispatcher.metrics
-        seq, malformed = requests.make_seq(request, self._options, self._by_priority, now)
+        now, metrics, options = now_ms(), self.dispatcher.metrics, self._follow_settings()
+        seq, malformed = requests.make_seq(request, options, self._by_priority, now)
         seq.blocks = b"".join(h[:8] for h in request.block_hashes[self._stride - 1 :: self._stride])
         if malformed:
             metrics.malformed(malformed)
@@ -76,11 +86,13 @@ class Adapter:
     def arrange(self) -> None:
         """Decide the next step, and set the levers to it."""
         dispatcher, roster, now = self.dispatcher, self.roster, now_ms()
-        roster.unblock(now)
-        free, self._decided = roster.cache.free_tokens(), {}
-        if not (
-            dispatcher.prefills or free < 0 or self._by_priority
-        ):  # a priority may pause others
+        self._decided, self.levers.considered = {}, []
+        if self._follow_settings().mode == "observe":
+            return
+        roster.unblock(now, self.levers.is_ready)
+        free = roster.cache.free_tokens()
+        # A priority may pause others.
+        if not (dispatcher.prefills or free < 0 or self._by_priority):
             return self.levers.set([], {})
         start = self._steps.free_at(now)
         if self._surprising or not roster.stocked:
@@ -101,6 +113,8 @@ class Adapter:
             return
         (output, now, put_off), self._unbooked = self._unbooked, None
         roster, counts = self.roster, output.num_scheduled_tokens
+        if observing := self.dispatcher.options.mode == "observe":
+            roster.unblock(now, lambda request: True)  # vLLM has moved on those that it could
         seqs = [roster.seqs[r] for r in self._scheduler.running if r.request_id in counts]
         chunked = (seq for seq in seqs if not seq.resident or seq in roster.prefilling)
         chunks = {seq: counts[seq.request.request_id] for seq in chunked}
@@ -113,9 +127,10 @@ class Adapter:
         idle = self.dispatcher.prefills and not self._steps.under_way
         self._idle_steps = self._idle_steps + 1 if idle else 0
         roster.take_stock(self._steps.free_at(now))
-        roster.refresh(now)
         self.dispatcher.refit()
-        self.dispatcher.replan(now)
+        if not observing:
+            roster.refresh(now)
+            self.dispatcher.replan(now)
 
     def wait_for_plan(self) -> None:
         if self.dispatcher.replanner:
@@ -145,12 +160,18 @@ class Adapter:
         seqs, metrics = self.roster.seqs, self.dispatcher.metrics
         seq = seqs.get(request) or self._sessions.get(request)
         if seq and not closing and request not in seqs and request.status not in requests.COMPLETED:
-            metrics.left(seq, "aborted")
+            metrics.left(seq, "aborted", now_ms())
         tokenizer = getattr(self._scheduler.structured_output_manager, "tokenizer", None)
         self.roster.remove(request, now_ms(), requests.completed(request, tokenizer))
         self._sessions.pop(request, None)
         if seq and seq.group:
             metrics.hold(seq.group, -1)
+
+    def _follow_settings(self) -> Options:
+        if (options := self._settings.options) is not self.dispatcher.options:
+            self.dispatcher.configure(options)
+        self.roster.cache.asks_connector = options.mode == "plan"  # its answer may start a load
+        return options
 
     def _max_chunk(self) -> float:
         """vLLM's own cap on a chunk."""

@@ -24,6 +24,8 @@ class Cache:
         managers = self._manager.coordinator.single_type_managers
         self._groups = Counter(manager.block_size for manager in managers)  # by block size
         self._block_tokens = 1 / sum(1 / m.block_size for m in managers) if managers else 0
+        self.size = int((self._manager.block_pool.num_gpu_blocks - 1) * self._block_tokens)
+        self.asks_connector = True
 
     def look_up(self, request: Any, ask_connector: bool = True) -> Found | None:
         """None while the connector has no answer. No hit is counted in vLLM's statistics."""
@@ -40,7 +42,7 @@ class Cache:
             shared = min(int(sum(held) * self._block_tokens), local)
             blocks = max(blocks - sum(held), 0)
         found = Found(local, local, shared, blocks * self._block_tokens)
-        if scheduler.connector is None or not ask_connector:
+        if scheduler.connector is None or not (ask_connector and self.asks_connector):
             return found
         whole = local - local % scheduler.block_size
         remote, loads = scheduler.connector.get_num_new_matched_tokens(request, whole)

@@ -1,6 +1,7 @@
 """vLLM's requests as the dispatcher knows them, kept current."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 from gpusa.online import LiveDispatcher, Needs, SeqState
@@ -48,9 +49,9 @@ class Roster:
             self._stale[request] = None
             self._look_up(seq, now, ask_connector=False)
 
-    def unblock(self, now: float) -> None:
+    def unblock(self, now: float, is_ready: Callable[[Any], bool]) -> None:
         for seq in list(self._blocked):
-            if self._levers.is_ready(seq.request) and self._enter(seq, now):
+            if is_ready(seq.request) and self._enter(seq, now):
                 del self._blocked[seq]
 
     def after_step(self, chunks: dict[SeqState, int], now: float) -> None:
@@ -67,6 +68,8 @@ class Roster:
                 self._stale[request] = None
         for seq, chunk in chunks.items():
             self._no_longer_waits(seq)
+            if seq.cached_tokens is None:
+                seq.cached_tokens = min(seq.request.num_computed_tokens - chunk, seq.input_len)
             self._stale |= dict.fromkeys(self._prefixes.gaining(seq.request, chunk))
             if seq.request.is_prefill_chunk:
                 self.prefilling[seq] = None

@@ -70,7 +70,7 @@ class Scheduler(StockScheduler):
         self._safely("wait_for_plan")
 
     def shutdown(self) -> None:
-        self.gpusa_start.reporter.close()
+        self.gpusa_start.close()
         super().shutdown()
 
     def _preempt_request(self, request: Any, *args: Any, **kwargs: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import threading
 from concurrent.futures import Future, wait
+from functools import partial
 from typing import Any
 
 import vllm
@@ -13,8 +14,9 @@ from gpusa import latency
 from gpusa.online import (
     Lengths,
     Metrics,
-    Options,
+    Reloader,
     Replanner,
+    describe,
     for_steps,
     freeze_heap,
     warm_up_elsewhere,
@@ -25,6 +27,7 @@ from gpusa_vllm.export import Reporter
 log = init_logger("vllm.gpusa")  # under vLLM's name, so that its log settings apply
 
 PATIENCE_SECONDS = 5.0  # enough to load compiled code from disk
+PLANNED = "admissions, chunks, pauses, evictions and the order of long queues"
 
 
 class Start:
@@ -33,16 +36,17 @@ class Start:
     def __init__(self, scheduler: Any) -> None:
         config, self._scheduler = scheduler.vllm_config, scheduler
         extra = config.additional_config
-        self._options = options = Options.parse(
-            extra.get("gpusa", {}) if isinstance(extra, dict) else {}
-        )
+        self.settings = Reloader(extra.get("gpusa", {}) if isinstance(extra, dict) else {}, log)
+        options = self.settings.options
         for_steps(latency.resolve(options.model))
         Lengths(options)
         self._replanner = Replanner(options)
         engine, port = config.parallel_config.data_parallel_index, options.metrics_port
         self.metrics = Metrics(str(engine), log)
+        self._request_log = self.metrics.request_log(options, engine)
+        self.metrics.in_mode(options.mode)
         address = (options.metrics_host, port + engine) if port else None
-        self.reporter = Reporter(self.metrics, log, address)
+        self._reporter = Reporter(self.metrics, log, address)
         self._loaded: Future[bool] = Future()  # False if the hook stands aside
 
         if reason := _why_not(scheduler):
@@ -52,6 +56,8 @@ class Start:
         if not names.OLDEST <= names.release(vllm.__version__) <= names.NEWEST:
             untested = "gpusa: vLLM %s is untested, but has all that the hook needs; using the hook"
             log.warning(untested, vllm.__version__)
+        refused = partial(self.metrics.failed, "config_file")
+        self.settings.watch(lambda new: self.metrics.in_mode(new.mode), refused)
         thread = threading.Thread(target=self._load, name="gpusa-start", daemon=True)
         thread.start()
         thread.join(PATIENCE_SECONDS)
@@ -63,12 +69,18 @@ class Start:
     def wait(self) -> None:
         wait([self._loaded])
 
+    def close(self) -> None:
+        for part in (self.settings, self._request_log, self._reporter):
+            if part:
+                part.close()
+
     def adapter(self) -> Any:
         """None until the step rule is loaded. It takes on the requests that are here by then."""
         if not (self._loaded.done() and self._loaded.result()):
             return None
         scheduler = self._scheduler
-        adapter = _adapter_class()(scheduler, self._options, self.metrics, self._replanner)
+        parts = self.settings, self.metrics, self._replanner, self._request_log
+        adapter = _adapter_class()(scheduler, *parts)
         for request in scheduler.requests.values():
             if not request.is_finished():
                 adapter.arrive(request)
@@ -79,7 +91,8 @@ class Start:
             warm_up_elsewhere()
             self._replanner.prepare()
             freeze_heap()  # vLLM does so too, but may have done it before this was loaded
-            log.info("gpusa: planning on %s", self._replanner.backend.device)
+            device, settings = self._replanner.backend.device, describe(self.settings.options)
+            log.info("gpusa: planning on %s is ready, for %s; %s", device, PLANNED, settings)
             self._loaded.set_result(True)
         except Exception as error:
             self._loaded.set_exception(error)

@@ -5,7 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from gpusa import LatencyModel, Settings
-from gpusa.online import Options
+from gpusa.online import Options, Slo
+from gpusa.readers.logs import read_log
+from gpusa.readers.traces import read_trace
+from gpusa.simulation import joining, workload
 
 FILES = Path(__file__).parents[1] / "released"
 
@@ -16,6 +19,23 @@ def test_latency_models(model):
     assert LatencyModel.load(FILES / "latency-model-2.json") == wanted
     wanted = replace(wanted, lag_ms=0, lag_steps=0, encoder=0.02, drafts=3, accepted=1.8)
     assert LatencyModel.load(FILES / "latency-model-3.json") == wanted
+    wanted = LatencyModel(
+        wanted.prefill,
+        wanted.decode,
+        max_num_seqs=64,
+        max_num_batched_tokens=4096,
+        kv_tokens=90_000,
+    )
+    assert LatencyModel.load(FILES / "latency-model-4.json") == wanted
+
+
+def test_the_request_log():
+    log = read_log(path := FILES / "request-log-1.jsonl", {})
+    assert log.e2e_ms.tolist() == [2000, 900] and joining.limits([log])["kv_tokens"] == 90_000
+    code, chat = workload.mix({"log": read_trace(path)}, {})
+    assert code == workload.Arrival(0, "code", 700, 40, Slo(1500), hint=40, delay_ms=code.delay_ms)
+    assert chat[:5] == (250, "chat", 700, 40, Slo(ttft_ms=1000, tpot_ms=30))
+    assert chat.cached_tokens == 512
 
 
 def test_settings():

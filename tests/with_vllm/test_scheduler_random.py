@@ -109,12 +109,12 @@ class Worker:
                     assert end % block == 0 or end // block == (end - count) // block
 
 
-def play(tiny, seed, scheduler_cls, clock):
+def play(tiny, seed, scheduler_cls, clock, modes=("plan",)):
     """Returns the rig, its requests, the ids of those aborted, and the steps taken."""
     rng, luck = random.Random(seed), random.Random(seed)
     server = random_server(rng)
     settings = {"max_wait_ms": rng.choice([500, 60_000]), "shed": rng.random() < 0.2}
-    rig = Rig(tiny, scheduler_cls, **server, **settings)
+    rig = Rig(tiny, scheduler_cls, **server, **settings, mode=modes[0])
     rig.accepted = lambda drafts: luck.randint(0, drafts)
     worker, requests, aborted, steps = Worker(rig), [], [], 0
     while len(requests) < REQUESTS or rig.scheduler.requests or steps % 4:
@@ -124,6 +124,9 @@ def play(tiny, seed, scheduler_cls, clock):
             gone = rig.scheduler.finish_requests(rng.choice(requests).request_id, ABORTED)
             aborted += [request.request_id for request in gone]
         clock[0] += 50
+        if len(modes) > 1:  # as the thread that reads a config_file does it
+            reloader, mode = rig.scheduler.gpusa_start.settings, modes[steps // 7 % len(modes)]
+            reloader.options = reloader.options.model_copy(update={"mode": mode})
         rig.step(worker.check)
         steps += 1
         assert steps < 6000, server
@@ -131,11 +134,34 @@ def play(tiny, seed, scheduler_cls, clock):
     return rig, requests, aborted, steps
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_vllm_never_raises_and_every_request_ends_once(tiny, monkeypatch, seed):
-    clock = [1e6]
-    monkeypatch.setattr("gpusa_vllm.adapter.now_ms", lambda: clock[0])
-    rig, requests, aborted, steps = play(tiny, seed, "gpusa_vllm.Scheduler", clock)
+@pytest.fixture
+def clock(monkeypatch):
+    monkeypatch.setattr("gpusa_vllm.adapter.now_ms", lambda: now[0])
+    return (now := [1e6])
+
+
+@pytest.mark.parametrize("seed", SEEDS[::2])
+def test_observing_gives_exactly_stocks_decisions(tiny, clock, seed):
+    def steps(rig):
+        return [(list(o.num_scheduled_tokens.items()), o.preempted_req_ids) for o in rig.outputs]
+
+    try:
+        stock = play(tiny, seed, None, clock)[0]
+    except (AssertionError, ValueError):
+        pytest.skip("vLLM alone raises or stalls on this one")
+    rig, requests, *_ = play(tiny, seed, "gpusa_vllm.Scheduler", clock, ["observe"])
+    assert steps(rig) == steps(stock) and rig.finished == stock.finished
+    assert rig.counted("fallbacks_total") == 0 and rig.counted("requests_total") == len(requests)
+    assert rig.counted("planning_seconds_count") == 0
+
+
+@pytest.mark.parametrize(
+    "seed, modes",
+    [(seed, ["plan"]) for seed in SEEDS] + [(seed, ["observe", "plan"]) for seed in SEEDS[1::2]],
+    ids=str,
+)
+def test_vllm_never_raises_and_every_request_ends_once(tiny, clock, seed, modes):
+    rig, requests, aborted, steps = play(tiny, seed, "gpusa_vllm.Scheduler", clock, modes)
 
     assert sorted(rig.finished + aborted) == sorted(request.request_id for request in requests)
     assert rig.counted("fallbacks_total") == 0 and rig.counted("requests_total") == len(requests)

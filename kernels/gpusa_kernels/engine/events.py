@@ -98,6 +98,8 @@ def revise(table: Table, row: int, arrived_ms: float, hint: float, lengths: Dist
 def admit(table: Table, request: Request, now: float) -> None:
     if not request.started:
         tenants.charge(table, request)
+        table.totals[0].prompt_tokens += request.input_len
+        table.totals[0].cached_tokens += max(request.input_len - request.prefill_left, 0.0)
     request.resident, request.started, request.admitted_ms = True, True, now
 
 
@@ -110,6 +112,7 @@ def evict(table: Table, engine: Engine, row: int) -> None:
         enqueue(table, row)
     before, request.prefill_left = request.prefill_left, context(request) - request.shared_tokens
     request.resident = request.paused = False
+    table.totals[0].evictions += 1
     table.totals[0].lag_ms += chunk_ms(engine, request, max(request.prefill_left - before, 0.0))
 
 

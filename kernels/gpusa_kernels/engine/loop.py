@@ -37,6 +37,7 @@ CLOCK = np.dtype(
         ("assigned", "i8"),  # these count what the arrays of `Progress` hold
         ("entered", "i8"),
         ("done", "i8"),
+        ("most_done", "i8"),
         ("steps", "i8"),
         ("logged", "i8"),
     ]
@@ -193,7 +194,7 @@ def _plan_used_up(table: Table) -> bool:
 def _full(progress: Progress, table: Table) -> bool:
     clock = progress.clock[0]
     return (
-        clock.done >= LEARN_EVERY
+        clock.done >= clock.most_done
         or 0 < len(progress.steps) == clock.steps
         or 0 < len(progress.log) < clock.logged + 3 * len(table.requests) + 3
     )

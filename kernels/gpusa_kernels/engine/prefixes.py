@@ -56,7 +56,7 @@ def look_up(cache: Cache, number: int) -> tuple[int, int]:
 def discount(cache: Cache, number: int, request: Request) -> None:
     """Take what is cached off a prompt that is not resident. Its last token is always computed."""
     cached, shared = look_up(cache, number)
-    request.prefill_left = max(context(request) - cached, 1.0)
+    request.prefill_left = max(context(request) - max(cached, request.cached_tokens), 1.0)
     request.shared_tokens = min(shared, request.input_len - 1)
 
 

@@ -35,6 +35,7 @@ REQUEST = np.dtype(
         ("tenant", "i8"),  # a row of `Table.tenants`
         ("serial", "i8"),  # how many requests entered before it
         ("adapter", "i8"),  # the id of its LoRA adapter, or 0
+        ("cached_tokens", "f8"),  # of its prompt, as a log has it, in a simulation with no blocks
         # Its output length.
         ("length_row", "i8"),  # a row of the table of quantiles
         ("hint", "f8"),  # 0 if there is none
@@ -104,6 +105,10 @@ TOTALS = np.dtype(
         # The tightest TTFT SLO of late, and the count of arrivals at which it is forgotten.
         ("tightest_ttft_ms", "f8"),
         ("tightest_until", "i8"),
+        # These count from the start.
+        ("evictions", "i8"),
+        ("prompt_tokens", "f8"),
+        ("cached_tokens", "f8"),
         # `bound` keeps these.
         ("queued", "?"),  # requests have waited ever since the last decision
         ("wasted_share", "f8"),  # of the step that was decided then

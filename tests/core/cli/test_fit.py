@@ -83,3 +83,39 @@ def test_too_short_a_log_and_overwriting_it(command, tmp_path):
     log = write_log(tmp_path / "log", load(1, 4))
     assert "needs 10 requests" in command("fit", log, "--out", tmp_path / "m")[2]
     assert "would be overwritten" in command("fit", log, "--out", log)[2]
+
+
+@pytest.mark.parametrize("one_file", [False, True])
+def test_the_logs_of_several_engines(command, tmp_path, one_file):
+    logs = [write_log(tmp_path / f"log{k}", load(4 + 8 * k, 150, 150 * k)) for k in range(2)]
+    if one_file:
+        rows = [f"{row},{k}" for k, log in enumerate(logs) for row in log.read_text().split()[1:]]
+        logs.pop(0)
+        logs[0].write_text(
+            "\n".join(["time_ms,input_len,output_len,ttft_ms,e2e_ms,dp_rank", *rows])
+        )
+    model, _, err = fit(command, *logs)
+    got, wanted = (latencies(load(14), m, Setup()).mean(1) for m in (model, TRUE))
+    assert got == pytest.approx(wanted, rel=0.05) and "2 engines" in err
+
+
+def test_the_other_commands_use_the_stored_limits(command, tmp_path):
+    limits = "--max-num-seqs", 64, "--max-num-batched-tokens", 1024, "--kv-tokens", 50_000
+    fit(command, write_log(tmp_path / "log", load(2, 60)), *limits)
+    model = "--model", tmp_path / "m.json"
+    assert " ".join(map(str, limits)) in command("simulate", *model, "--requests", 20)[2]
+    (queue := tmp_path / "queue").write_text("input_len,output_len\n60000,1")
+    assert "at most 50000" in command("plan", queue, *model)[2]
+
+
+def test_a_useless_fit_is_not_saved(command, tmp_path):
+    """Every tenth request waited for something that the log does not show."""
+    rows = [
+        f"{5000 * k},100,20,{50 + 9000 * (k % 10 == 0)},{400 + 9000 * (k % 10 == 0)}"
+        for k in range(40)
+    ]
+    (log := tmp_path / "log").write_text(
+        "\n".join(["time_ms,input_len,output_len,ttft_ms,e2e_ms", *rows])
+    )
+    status, _, err = command("fit", log, "--out", tmp_path / "m.json")
+    assert status == 2 and "was not saved" in err and not (tmp_path / "m.json").exists()

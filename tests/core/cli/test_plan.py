@@ -68,3 +68,8 @@ def test_bad_input_is_one_line(command, tmp_path, monkeypatch, arguments, messag
     LatencyModel((0, 0, 0, -1), (0, 0, 0, 1)).save("negative.json")
     status, out, err = command("plan", *arguments, "--max-batch", 4)
     assert (status, out, err.count("\n")) == (2, "", 1) and message in err
+
+
+def test_a_bar_in_an_id_stays_in_its_cell(command, tmp_path):
+    (path := tmp_path / "q.csv").write_text('id,input_len,output_len\n"a|b",10,10\n')
+    assert "| a\\|b " in command("plan", path, "--steps", 0)[1]
