@@ -1,14 +1,11 @@
 """Find the load that each policy takes within the SLOs, and the instances that a load needs."""
 
 import argparse
+import contextlib
 import math
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import Any
-
-from gpusa_kernels.threads import CORES
 
 from gpusa import checks
 from gpusa.cli import engine, plots, traffic
@@ -17,7 +14,8 @@ from gpusa.online import Slo
 from gpusa.simulation import workload
 from gpusa.simulation.capacity import Curve
 from gpusa.simulation.sessions import Sessions
-from gpusa.simulation.sizing import Load, Sizing
+from gpusa.simulation.sizing import BUDGETS, Sizing
+from gpusa.simulation.workers import Load, Workers, side_by_side
 
 REQUESTS, TURNS = 2000, 10_000  # of longer traces, unless --requests says otherwise
 _SERVED_BY = {"fcfs": "", "anneal": " --scheduler-cls gpusa_vllm.Scheduler"}
@@ -35,14 +33,16 @@ def run(options: argparse.Namespace) -> None:
     about = engine.describe(setup) | {"target": target, "rate": options.rate}
     engine.warm_up(arrivals, names, setup)
 
-    with progress() as bar:
+    most = len(names) * (len(BUDGETS) if options.best_limits else 1)
+    workers = Workers(load, most, setup.options.device is not None)
+    with contextlib.closing(workers), progress() as bar:
         task = bar.add_task("", total=len(names))
 
         def tell(run: str) -> None:
             bar.update(task, description=run)
 
         def size(name: str) -> tuple[dict[str, Any], Curve]:
-            sizing = Sizing(name, setup, load, target, tell)
+            sizing = Sizing(name, setup, workers, target, tell)
             sizing = sizing.with_best_limits() if options.best_limits else sizing
             result, curve = sizing.result()
             if options.rate is not None:
@@ -50,8 +50,9 @@ def run(options: argparse.Namespace) -> None:
             bar.advance(task)
             return result, curve
 
-        found = dict(zip(names, _side_by_side(size, names), strict=True))
-    results, curves = ({name: pair[k] for name, pair in found.items()} for k in (0, 1))
+        found = dict(zip(names, side_by_side(size, names), strict=True))
+    results = {name: result for name, (result, _) in found.items()}
+    curves = {name: curve for name, (_, curve) in found.items()}
     unit = "sessions" if isinstance(load, Sessions) else "requests a second"
     _warn(curves, unit)
     if options.json:
@@ -62,18 +63,9 @@ def run(options: argparse.Namespace) -> None:
         plots.crossings(options.plot, curves, target, unit)
 
 
-def _side_by_side(size: Callable[[str], Any], names: Any) -> list[Any]:
-    """The simulator's loop releases the GIL."""
-    pool = ThreadPoolExecutor(CORES)
-    try:
-        return list(pool.map(size, names))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
 def _load(
     options: argparse.Namespace, given: traffic.Traffic
-) -> tuple[Load | Sessions, list[workload.Arrival]]:
+) -> tuple[Load, list[workload.Arrival]]:
     in_sessions = [trace.session is not None for trace in given.traces.values()]
     if any(in_sessions) != all(in_sessions):
         raise ValueError("only some of the traces have sessions; size the two kinds apart")

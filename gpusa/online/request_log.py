@@ -50,7 +50,7 @@ class RequestLog:
             "e2e_ms": round(now_ms - arrived, 3),
             "input_len": seq.input_len,
             "output_len": max(int(seq.generated), int(outcome not in ("aborted", "shed"))),
-            "cached_tokens": seq.cached_tokens or 0,
+            **dict(zip(("cached_tokens", "shared_tokens"), seq.reused or (0, 0), strict=True)),
             "output_len_hint": seq.hint,
             "slo_class": seq.task_class,
             **dict(zip(SLO_FIELDS, slos, strict=True)),

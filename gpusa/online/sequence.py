@@ -61,7 +61,7 @@ class SeqState:
     resident: bool = False  # it has a slot and its memory
     generated: float = 0  # with drafts in flight, as many as are expected
     first_token_ms: float | None = None
-    cached_tokens: int | None = None  # of its prompt, once it has been admitted
+    reused: tuple[int, int] | None = None  # `prefilled` and `shared_tokens` as it was admitted
 
     row: int = -1  # in the dispatcher's table
 

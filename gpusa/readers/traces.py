@@ -43,6 +43,7 @@ class Trace(NamedTuple):
     delay_ms: Array | None = None  # from the end of the session's last turn; NaN if timed itself
     task_class: Array | None = None  # "" where a row names none
     cached_tokens: Array | None = None  # of the prompt, as the server found them
+    shared_tokens: Array | None = None  # of those, which another request held in memory
     hint: Array | None = None  # of the output length, as the scheduler had it; 0 for none
     began_ms: float = 0.0  # on the file's own clock
 
@@ -124,7 +125,8 @@ class TraceFile:
         inputs, outputs = self.lengths.astype(np.int64)
         more = self._slos() if with_slos else None, hash_ids, session, delay
         classes = table.texts("slo_class") if table.find("slo_class") else None
-        known = classes, self._counts("cached_tokens"), self._counts("output_len_hint"), at.min()
+        counts = map(self._counts, ("cached_tokens", "shared_tokens", "output_len_hint"))
+        known = classes, *counts, at.min()
         trace = Trace(at - at.min(), inputs, outputs, self.skipped, understood, *more, *known)
         return trace.take(self.in_order(at))
 
@@ -198,13 +200,15 @@ def has_enough(trace: Trace, needed: int | None) -> bool:
 
 
 def merged(traces: Sequence[Trace]) -> tuple[Trace, Array]:
-    """(The requests of several files that share a clock and a format, their order)."""
+    """(The requests of several files on one clock, with the columns that all have; their order)."""
     began, first = min(trace.began_ms for trace in traces), traces[0]
     parts = [trace._replace(at_ms=trace.at_ms + (trace.began_ms - began)) for trace in traces]
-    arrays = (name for name, part in first._asdict().items() if isinstance(part, np.ndarray))
-    joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in arrays}
+    joined: dict[str, Any] = {}
+    for name, *columns in zip(Trace._fields, *parts, strict=True):
+        if any(arrays := [isinstance(column, np.ndarray) for column in columns]):
+            joined[name] = np.concatenate(columns) if all(arrays) else None
     order = joined["at_ms"].argsort(kind="stable")
-    return first._replace(**joined, began_ms=began).take(order), order  # type: ignore[arg-type]
+    return first._replace(**joined, began_ms=began).take(order), order
 
 
 def read_trace(

@@ -7,7 +7,6 @@ import numpy as np
 from gpusa.readers import traces
 from gpusa.readers.formats import REQUEST_LOG
 from gpusa.readers.logs import LIMITS, Log
-from gpusa.readers.traces import Trace
 
 
 def by_engine(logs: Sequence[Log]) -> list[Log]:
@@ -33,12 +32,10 @@ def one_after_another(logs: Sequence[Log], count: int) -> Log:
         if len(part.e2e_ms):
             at_ms = part.trace.at_ms - part.trace.at_ms[0]
             seen = np.stack((part.ttft_ms, part.e2e_ms))
-            moments, cached = at_ms + seen, part.trace.cached_tokens
+            moments, trace = at_ms + seen, part.trace._replace(at_ms=at_ms, began_ms=began_ms)
             if place < len(logs) - 1:  # `fit` itself finds whether the last one was cut off
                 seen[moments > np.fmax(moments[0], at_ms).max()] = np.nan
-            cached = np.zeros(len(at_ms)) if cached is None else cached
-            trace = Trace(at_ms, *part.trace[1:3], {}, cached_tokens=cached, began_ms=began_ms)
-            parts.append(Log(trace if len(logs) > 1 else part.trace._replace(at_ms=at_ms), *seen))
+            parts.append(Log(trace, *seen))
             began_ms += 10 * np.nanmax(moments, initial=at_ms[-1])
     return _merged(parts)
 

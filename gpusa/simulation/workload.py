@@ -139,6 +139,9 @@ def _arrivals(name: str, trace: Trace, by_class: Mapping[str, Slo]) -> list[Arri
         slos = list(map(Slo._make, np.where(trace.slo_ms < math.inf, trace.slo_ms, slos).tolist()))
     if trace.hash_ids is not None and trace.understood:
         prefixes = [Prefix(name, ids, trace.understood.block_tokens or 0) for ids in trace.hash_ids]
+    elif trace.shared_tokens is not None:  # shared prefixes of one length are taken to be one
+        lengths = trace.shared_tokens.astype(np.int64).tolist()
+        prefixes = [Prefix(name, ("shared",) * bool(length), length) for length in lengths]
     if trace.session is not None and trace.delay_ms is not None:
         sessions = [(name, number) if number >= 0 else None for number in trace.session.tolist()]
         delays = trace.delay_ms.tolist()

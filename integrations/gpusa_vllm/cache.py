@@ -52,6 +52,12 @@ class Cache:
             found._replace(cached=whole + remote, loads=loads) if whole + remote > local else found
         )
 
+    def shared(self, request: Any) -> int:
+        """The tokens of a running request whose blocks another one holds too."""
+        groups = self._manager.get_blocks(request.request_id).blocks
+        count = sum(b.ref_cnt > 1 and not b.is_null for group in groups for b in group)
+        return int(count * self._block_tokens)
+
     def free_tokens(self) -> float:
         """What is left once each running request has blocks for its whole prompt and next step."""
         if not self._groups:

@@ -21,6 +21,7 @@ class Levers:
         self._caps: dict[Any, float] = {}
         self._offered: set[Any] = set()
         self._spare_tokens = math.inf
+        self._adapters: set[int] = set()  # of the running requests in this step, so far
 
         clip = names.clip_name(scheduler)
         self.is_ready = scheduler._handle_blocked_waiting_request
@@ -48,6 +49,7 @@ class Levers:
         scheduler.max_num_active_reqs = self.slots
         if self._window:
             scheduler.cache_aware_window = self._window
+        self._adapters.clear()
         self._front.release()
 
     def _admit(self, request: Any, *args: Any, **kwargs: Any) -> bool:
@@ -93,7 +95,17 @@ class Levers:
         if request in self._caps:
             wanted = self._capped(request, computed, wanted)
             self._spare_tokens -= wanted * (self._caps[request] == SPARE)
-        return self._stock_clip(request, computed, wanted, *args, **kwargs)
+        tokens = self._stock_clip(request, computed, wanted, *args, **kwargs)
+        if tokens > 0 and request.lora_request and request.status.name == "RUNNING":
+            # In its own order, 0.32 may have admitted too many adapters, and would now raise.
+            adapters = self._adapters | {request.lora_request.lora_int_id}
+            if (
+                self._scheduler.lora_config
+                and len(adapters) > self._scheduler.lora_config.max_loras
+            ):
+                return 0
+            self._adapters = adapters
+        return tokens
 
     def _capped(self, request: Any, computed: int, wanted: int) -> int:
         cap = self._caps.get(request, wanted)

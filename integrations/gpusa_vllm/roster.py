@@ -68,8 +68,9 @@ class Roster:
                 self._stale[request] = None
         for seq, chunk in chunks.items():
             self._no_longer_waits(seq)
-            if seq.cached_tokens is None:
-                seq.cached_tokens = min(seq.request.num_computed_tokens - chunk, seq.input_len)
+            if seq.reused is None:
+                cached = min(seq.request.num_computed_tokens - chunk, seq.input_len)
+                seq.reused = cached, cached and min(self.cache.shared(seq.request), cached)
             self._stale |= dict.fromkeys(self._prefixes.gaining(seq.request, chunk))
             if seq.request.is_prefill_chunk:
                 self.prefilling[seq] = None

@@ -73,7 +73,7 @@ def test_save_and_load(model, tmp_path):
 @pytest.mark.parametrize(
     "change, message",
     [
-        ({"version": 4}, "version 4 is not known"),
+        ({"version": 5}, "version 5 is not known"),
         ({"attention": -1}, "attention must be a number"),
         ({"format": "other"}, "not a gpusa-latency-model file"),
         ({"decode": [1, 2]}, "decode must be four finite numbers"),

@@ -95,7 +95,7 @@ def test_a_fit_to_an_observed_log_gives_its_mean_latency(
         while due and due[0] <= clock.ms:
             due.pop(0)
             own = rng.choices(range(9, 500), k=rng.randint(20, 1500))
-            rig.add(prompt=[rng.choice([10, 11])] * 400 + own, output=rng.randint(5, 150))
+            rig.add(prompt=rng.choice([[10] * 400, [11] * 300]) + own, output=rng.randint(5, 150))
         rig.step(run)
     rig.scheduler.shutdown()
 

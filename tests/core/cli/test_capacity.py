@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-FLAGS = "--requests", 300, "--model", "llama-3.1-8b-a100", "--slo", "chat:ttft=500,tpot=25"
+FLAGS = "--requests", 1500, "--model", "llama-3.1-8b-a100", "--slo", "chat:ttft=500,tpot=25"
 
 
 def attainment(command, policy, rate, *flags):
@@ -60,11 +60,13 @@ def test_a_model_is_required(command):
 def test_too_short_a_trace_is_refused(command):
     slos = "--slo", "chat:e2e=60000", "--slo", "code:e2e=60000"
     status, out, err = command("capacity", "--requests", 50, *FLAGS[2:4], *slos)
-    assert (status, out) == (2, "") and "give a longer trace" in err
+    assert (status, out) == (2, "") and "even if all arrive at once" in err
+    status, _, err = command("capacity", "--requests", 600, *FLAGS[2:], "--policy", "qoserve")
+    assert status == 2 and "only because the trace ends" in err
 
 
 def test_the_best_limits_are_flags_that_give_that_goodput(command):
-    flags = *FLAGS, "--policy", "fcfs", "--max-num-batched-tokens", 16384
+    flags = *FLAGS, "--policy", "fcfs", "--max-num-seqs", 8
     usual, best = (
         json.loads(command("capacity", *flags, *more, "--json")[1])["policies"]["fcfs"]
         for more in ([], ["--best-limits"])

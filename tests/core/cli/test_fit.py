@@ -94,9 +94,10 @@ def test_the_logs_of_several_engines(command, tmp_path, one_file):
         logs[0].write_text(
             "\n".join(["time_ms,input_len,output_len,ttft_ms,e2e_ms,dp_rank", *rows])
         )
-    model, _, err = fit(command, *logs)
+    status, _, err = command("fit", *logs, "--out", out := tmp_path / "m.json")
+    model = LatencyModel.load(out)
     got, wanted = (latencies(load(14), m, Setup()).mean(1) for m in (model, TRUE))
-    assert got == pytest.approx(wanted, rel=0.05) and "2 engines" in err
+    assert got == pytest.approx(wanted, rel=0.05) and status == 0 and "2 engines" in err
 
 
 def test_the_other_commands_use_the_stored_limits(command, tmp_path):

@@ -174,7 +174,7 @@ def test_rows_bring_their_own_slos(tmp_path):
 def test_a_compressed_file_is_limited_by_its_unpacked_size(tmp_path, monkeypatch):
     monkeypatch.setattr(traces, "MAX_BYTES", 1 << 20)
     (path := tmp_path / "trace.gz").write_bytes(packed := gzip.compress(b"0" * (4 << 20)))
-    with pytest.raises(ValueError, match="unpacked, it is over the limit of 1 MiB"):
+    with pytest.raises(ValueError, match="over the limit of 1 MiB, unpacked"):
         read_trace(path)
     path.write_bytes(packed[:100])
     with pytest.raises(ValueError, match="damaged or cut short"):
