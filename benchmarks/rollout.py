@@ -24,11 +24,11 @@ def gpusa(*words):
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, requests=600, rate=9.0)
+    given = arguments(__doc__, requests=600, rate=12.5, weight=8.0)
     load = *SLOS, "--requests", given.requests, "--rate", given.rate
     with live.workshop() as (_, folder):
         file, log, model = folder / "gpusa.json", folder / "requests.jsonl", folder / "fit.json"
-        file.write_text('{"mode": "observe"}')
+        file.write_text(json.dumps({"mode": "observe", "attainment_weight": given.weight}))
         settings, flags = {"config_file": str(file), "request_log": str(log)}, LIMITS + CACHE
         with servers.timed_server(
             folder, folder / "log", {"model": PRESET}, *servers.HOOK, *flags, gpusa=settings
@@ -40,7 +40,7 @@ if __name__ == "__main__":
             time.sleep(1)
             gpusa("fit", log, "--out", model)
             predicted = gpusa("simulate", log, "--model", model, "--config", file)["policies"]
-            file.write_text('{"mode": "plan"}')
+            file.write_text(json.dumps({"mode": "plan", "attainment_weight": given.weight}))
             servers.wait_for(lambda: server.metric("gpusa_mode", 'mode="plan"'))
             measured["anneal"] = gpusa("replay", server.url, *load)["policies"]["live"]
     print_table(

@@ -39,7 +39,11 @@ def read_times(table: Table, name: str) -> Times:
     values = np.array(table.numbers(name, "clock"))
     if (endless := np.abs(values) > 1e20).any():
         raise table.error(table.rows[endless.argmax()][0], name, "the time is not finite")
-    return Times(values, named_unit(name) or _epoch_unit(values[~np.isnan(values)]))
+    named, sized = named_unit(name), _epoch_unit(values[~np.isnan(values)])
+    if named and sized and UNITS_MS[named] > UNITS_MS[sized]:
+        cause = f"its name says {named}, but its size is that of a time since 1970 in {sized}"
+        raise table.error(table.rows[0][0], name, cause)
+    return Times(values, named or sized)
 
 
 def _epoch_unit(values: Array) -> str | None:

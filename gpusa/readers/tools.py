@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+from gpusa import checks
+from gpusa.readers.table import is_blank
 from gpusa.readers.times import UNITS_MS
 
 Rows = Iterator[dict[str, Any]]
@@ -45,7 +47,8 @@ def _aiperf(record: dict[str, Any]) -> dict[str, Any]:
     metrics = record.get("metrics") or {}
 
     def ms(name: str) -> float | None:
-        return metrics[name]["value"] * UNITS_MS[metrics[name]["unit"]] if name in metrics else None
+        value = metrics.get(name, {}).get("value")
+        return None if is_blank(value) else float(value) * UNITS_MS[metrics[name]["unit"]]
 
     return {
         "arrival_time_ns": record["metadata"]["request_start_ns"],
@@ -63,14 +66,15 @@ def _turns(session: dict[str, Any], agent: dict[str, Any], began_s: float) -> Ro
     scope = f"{session['id']} " if session.get("hash_id_scope", "local") == "local" else ""
     first = True
     for turn in agent["requests"]:
+        at_s = began_s + checks.real("t", float(turn["t"]), -1e12, 1e12)
         if "requests" in turn:
-            yield from _turns(session, turn, began_s + turn["t"])
+            yield from _turns(session, turn, at_s)
             continue
         timed = first or turn.get("think_time") is None
         yield {
             "session_id": name,
-            "arrival_time_s": began_s + turn["t"] if timed else None,
-            "delay_s": None if timed else max(turn["think_time"], 0),
+            "arrival_time_s": at_s if timed else None,
+            "delay_s": None if timed else max(float(turn["think_time"]), 0),
             "input_len": turn["in"],
             "output_len": turn["out"],
             "hash_ids": [f"{scope}{block}" for block in turn.get("hash_ids", ())],

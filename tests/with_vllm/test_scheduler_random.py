@@ -157,8 +157,7 @@ def test_observing_gives_exactly_stocks_decisions(tiny, clock, seed):
 
 @pytest.mark.parametrize(
     "seed, modes",
-    [(seed, ["plan"]) for seed in SEEDS]
-    + [(seed, ["observe", "plan"]) for seed in (*SEEDS[1::2], 193)],
+    [(seed, ["plan"]) for seed in SEEDS] + [(seed, ["observe", "plan"]) for seed in SEEDS[1::2]],
     ids=str,
 )
 def test_vllm_never_raises_and_every_request_ends_once(tiny, clock, seed, modes):

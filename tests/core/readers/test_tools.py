@@ -83,6 +83,7 @@ def test_sub_agents_are_sessions_and_hashes_are_local(tmp_path):
     "text, cause",
     [
         ("when,size\n1,2", "the format is not known; its columns are 'when', 'size'"),
+        ("time_s,input_len,output_len\n1790000000000,1,1", "its name says s, but .* in ms"),
         ('{"resourceSpans": [3]}', "row 1: this is not whole as OpenTelemetry"),
         ('{"gpusa_request_log": 2, "input_len": 1, "output_len": 1}', "version 2 is not known"),
     ],
