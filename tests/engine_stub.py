@@ -19,7 +19,11 @@ class Stub:
         self.url, self.release = f"http://127.0.0.1:{self.port}", threading.Event()
         self.models, self.hooked, self.stored = ["stub"], False, set()
         self.series = ""  # more lines of the hook's metrics
-        self.fault = None  # "status", "event" or "drop", for every completion
+        self.engine_series = str  # gives the engine's own
+        self.longest = None  # its max_model_len, in words
+        self.asleep = None  # with None, it has no route that tells
+        self.hung = False  # every completion waits
+        self.fault = None  # "status", "event", "drop", "busy" or "shed", for every completion
         self.dying = False  # held streams break, and then the health probe does
         self.health_seconds = self.prefill_seconds = self.token_seconds = 0
         self.one_at_a_time, self.most_active = None, 0  # a lock on prefills
@@ -32,6 +36,7 @@ class Stub:
         app.router.add_get("/health", self._health)
         app.router.add_get("/metrics", self._metrics)
         app.router.add_get("/v1/models", self._models)
+        app.router.add_get("/is_sleeping", self._is_sleeping)
         app.router.add_post("/v1/completions", self._complete)
         app.router.add_post("/v1/chat/completions", self._complete)
         app.router.add_post("/v1/responses", self._respond)
@@ -66,10 +71,15 @@ class Stub:
 
     async def _metrics(self, _):
         hook = 'gpusa_limit{engine="0"} 4\n' + self.series
-        return web.Response(text="up 1\n" + hook * self.hooked)
+        return web.Response(text="up 1\n" + hook * self.hooked + self.engine_series())
+
+    async def _is_sleeping(self, _):
+        absent = self.asleep is None
+        return _error(404, "absent") if absent else web.json_response({"is_sleeping": self.asleep})
 
     async def _models(self, _):
-        return web.json_response({"data": [{"id": name} for name in self.models]})
+        more = {"max_model_len": self.longest} if self.longest else {}
+        return web.json_response({"data": [{"id": name} | more for name in self.models]})
 
     async def _other(self, request):
         self.others.append((request.method, request.path_qs, await request.read()))
@@ -94,6 +104,14 @@ class Stub:
             return _error(404, "no such model")
         if body["max_tokens"] < 1:
             return _error(400, "max_tokens must be at least 1")
+        if self.longest and len(prompt.split()) + body["max_tokens"] > self.longest:
+            return _error(400, "over the maximum context length")
+        if self.fault in ("busy", "shed"):
+            return _error(
+                *(503, "busy") if self.fault == "busy" else (500, "Internal server error")
+            )
+        while self.hung:
+            await asyncio.sleep(0.01)
         if prompt == "no key":
             return web.json_response({"error": "Unauthorized"}, status=401)
         if self.fault == "drop" or self.dying:

@@ -35,8 +35,8 @@ def engine_keywords(options: argparse.Namespace) -> dict[str, Any]:
     return {"max_batch": checks.whole("max_batch", options.max_batch, 1), "engine": None}
 
 
-def online_options(options: argparse.Namespace) -> "Options":
-    """The `--config`, overridden by the flags that were given."""
+def online_options(options: argparse.Namespace, with_file: bool = True) -> "Options":
+    """The `--config`, overridden by its `config_file`, and then by the flags that were given."""
     from gpusa.online import Options, overridden  # slow to import, and `plan` has no use for it
 
     text = options.config or "{}"
@@ -46,7 +46,8 @@ def online_options(options: argparse.Namespace) -> "Options":
         raise ValueError(f"--config: not valid JSON: {error}") from None
     flagged = {name: getattr(options, name, None) for name in Options.model_fields}
     flagged = {name: value for name, value in flagged.items() if value is not None}
-    return Options.parse(overridden(given).model_dump(exclude_unset=True) | flagged)
+    parsed = overridden(given) if with_file else Options.parse(given)
+    return Options.parse(parsed.model_dump(exclude_unset=True) | flagged)
 
 
 def whole_numbers(flag: str, text: str, high: int) -> list[int]:

@@ -1,5 +1,6 @@
 """Reading a server's event stream: OpenAI's completions, chat and responses, or Anthropic's."""
 
+import itertools
 from collections import deque
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -9,12 +10,15 @@ from pydantic_core import from_json  # faster than `json`
 MAX_EVENT_BYTES = 16 << 20
 TAIL = 6  # events at a stream's end that may hold its finish, its usage or an error
 _ENDS = "response.completed", "response.incomplete", "message_stop"
+_ANTHROPIC_CACHE = "cache_read_input_tokens", "cache_creation_input_tokens"
 _CLIENTS_FAULT = "invalid_request_error", "BadRequestError"
 
 
 class Usage(NamedTuple):
     chunks: int
     completion_tokens: int | None
+    prompt_tokens: int | None = None
+    cached_tokens: int = 0
 
 
 @dataclass
@@ -24,6 +28,7 @@ class Stream:
     chunks: int = 0  # events that carried output; as a rule, one token each
     prompt_tokens: int | None = None  # these two as the server counts them, if it says
     completion_tokens: int | None = None
+    cached_tokens: int = 0  # of the prompt's
     finished: bool = False
     error: str | None = None
     error_status: int | None = None  # the HTTP status that the error stands for
@@ -36,22 +41,24 @@ class Stream:
         return self.completion_tokens or self.chunks
 
     def usage(self) -> Usage:
-        return Usage(self.chunks, self.completion_tokens)
+        return Usage(self.chunks, self.completion_tokens, self.prompt_tokens, self.cached_tokens)
 
     def skim(self, data: bytes) -> bytes:
         """As `feed`, but after the first token, events are only counted until `close`."""
         if self.rest or not (self.chunks and data.endswith(b"\n\n")):
             return self.feed(data)
-        self.chunks += data.count(b"\n\n")
-        self._skimmed.append(data)
+        if count := _events(data):
+            self.chunks += count
+            self._skimmed.append(data)
         return data
 
     def close(self) -> None:
         """Read the last of what was skimmed."""
-        last = b"".join(self._skimmed).rsplit(b"\n\n", TAIL + 1)[-TAIL - 1 :]
-        tail, rest, self.rest = b"\n\n".join(last), self.rest, b""
+        last = filter(_events, reversed(b"".join(self._skimmed).split(b"\n\n")))
+        tail = b"".join(event + b"\n\n" for event in list(itertools.islice(last, TAIL))[::-1])
+        rest, self.rest = self.rest, b""
         self._skimmed.clear()
-        self.chunks -= tail.count(b"\n\n")
+        self.chunks -= _events(tail)
         self.feed(tail + rest + b"\n\n")
         self.rest = rest
 
@@ -97,7 +104,20 @@ class Stream:
         if whole.get("object") == "response":
             self.response_id = str(whole["id"])
         if usage := whole.get("usage"):
-            prompt = usage.get("prompt_tokens") or usage.get("input_tokens")
             output = usage.get("completion_tokens") or usage.get("output_tokens")
-            self.prompt_tokens = int(prompt or self.prompt_tokens or 0) or None
+            details = usage.get("prompt_tokens_details") or usage.get("input_tokens_details") or {}
+            # Anthropic's input_tokens leaves out what was read from the cache or written to it.
+            read, written = (int(usage.get(name) or 0) for name in _ANTHROPIC_CACHE)
+            prompt = (
+                usage.get("prompt_tokens") or int(usage.get("input_tokens") or 0) + read + written
+            )
+            self.prompt_tokens = max(int(prompt), self.prompt_tokens or 0) or None
+            self.cached_tokens = max(
+                read, int(details.get("cached_tokens") or 0), self.cached_tokens
+            )
             self.completion_tokens = int(output or 0) or None
+
+
+def _events(data: bytes) -> int:
+    """Of whole events, those that are neither a comment nor one of Anthropic's pings."""
+    return data.startswith(b"data:") + data.count(b"\ndata:") - data.count(b"ping\ndata:")

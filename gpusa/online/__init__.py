@@ -15,6 +15,7 @@ from gpusa.online.assignment import Router as Router
 from gpusa.online.dispatcher import Capacity as Capacity
 from gpusa.online.dispatcher import Decision as Decision
 from gpusa.online.dispatcher import Dispatcher as Dispatcher
+from gpusa.online.fairness import Fairness as Fairness
 from gpusa.online.lengths import Lengths as Lengths
 from gpusa.online.live import LiveDispatcher as LiveDispatcher
 from gpusa.online.live import now_ms as now_ms

@@ -59,7 +59,7 @@ class Reloader:
         except ValueError as error:
             self._seen = str(error)
             if self._seen != before:
-                self._log.error("gpusa: %s; the last good settings stay", error)
+                self._log.warning("gpusa: %s; the last good settings stay", error)
                 refused()
             return
         if new != before:

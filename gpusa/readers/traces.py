@@ -126,8 +126,8 @@ class TraceFile:
         more = self._slos() if with_slos else None, hash_ids, session, delay
         classes = table.texts("slo_class") if table.find("slo_class") else None
         counts = map(self._counts, ("cached_tokens", "shared_tokens", "output_len_hint"))
-        known = classes, *counts, at.min()
-        trace = Trace(at - at.min(), inputs, outputs, self.skipped, understood, *more, *known)
+        known: Any = *more, classes, *counts, at.min()
+        trace = Trace(at - at.min(), inputs, outputs, self.skipped, understood, *known)
         return trace.take(self.in_order(at))
 
     def in_order(self, at: Array) -> Array:

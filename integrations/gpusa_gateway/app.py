@@ -13,25 +13,26 @@ from starlette.routing import Route
 from starlette.types import Receive, Scope, Send
 
 from gpusa.client import session
+from gpusa.online import Reloader
 from gpusa_gateway import relay, routes
-from gpusa_gateway.config import Backend, Config
+from gpusa_gateway.config import Config
 from gpusa_gateway.fleet import Fleet
 from gpusa_gateway.member import FAILURES, SLOW_SECONDS, Member
+from gpusa_gateway.outbox import Outbox
 from gpusa_gateway.prompts import Estimator
 from gpusa_gateway.protocol import Call, Refusal, forwarded
 from gpusa_gateway.relay import Relay, Reply
 from gpusa_gateway.series import Series
-from gpusa_gateway.station import Station
+from gpusa_gateway.station import Station, log
 
 
 class Gateway:
     """`app` is the ASGI application. Its lifespan calls `open` and `close`."""
 
-    def __init__(
-        self, config: Config, make_station: Callable[[Backend], Any] | None = None
-    ) -> None:
+    def __init__(self, config: Config, make_station: Callable[..., Any] = Station) -> None:
         self._config, self._estimator, self._series = config, Estimator(), Series()
-        self._make_station = make_station or (lambda backend: Station(backend, config.options))
+        self._make_station = make_station
+        self._settings = Reloader(config.options.model_dump(exclude_unset=True), log)
         self._relays: set[Relay] = set()
         own = [
             Route("/v1/models", self._models),
@@ -55,9 +56,15 @@ class Gateway:
 
     async def open(self) -> None:
         self._client = session(auto_decompress=False)
-        self.fleet = Fleet(self._config, self._client, self._make_station)
+        backends, options = enumerate(self._config.backends), self._settings.options
+        stations = [self._make_station(backend, options, number) for number, backend in backends]
+        self.fleet = Fleet(self._config, self._client, stations)
+        self._settings.watch(lambda options: None, self._series.bad_settings)
+        self._configuring = asyncio.create_task(self._keep_configuring())
 
     async def close(self) -> None:
+        self._settings.close()
+        self._configuring.cancel()
         await self.fleet.close()
         await self._client.close()
 
@@ -67,27 +74,36 @@ class Gateway:
         yield
         await self.close()
 
+    async def _keep_configuring(self) -> None:
+        """Again and again, since a station that Ray restarts has its first settings."""
+        while self._config.options.config_file:
+            await asyncio.sleep(min(self._config.health_seconds, 1))
+            for member in self.fleet.members:
+                member.station.configure(self._settings.options)
+
     async def _serve(self, kind: routes.Kind, request: Request, send: Send) -> None:
         try:
             target = request.scope["path"], request.scope["query_string"].decode("latin-1")
             call = Call(kind, request.method, *target, request.headers, await self._body(request))
             work = self._broadcast if kind is routes.Kind.OPENED else self._relay
-            gone = asyncio.ensure_future(_disconnect(request.receive))
+            gone, outbox = asyncio.ensure_future(_disconnect(request.receive)), Outbox(send)
             try:
-                await relay.unless(gone, work(call, send))
+                await relay.unless(gone, work(call, outbox))
+                await relay.unless(gone, outbox.flush(self._config.silence_seconds))
             finally:
                 gone.cancel()
+                outbox.close()
         except Refusal as refusal:
             self._series.refused(refusal.status)
             await refusal.response()(request.scope, request.receive, send)
         except ClientDisconnect:
             pass
 
-    async def _relay(self, call: Call, send: Send) -> None:
+    async def _relay(self, call: Call, outbox: Outbox) -> None:
         if call.kind is routes.Kind.GENERATION and self._waiting() >= self._config.max_queue:
             raise Refusal(429, "the queue is full", retry_after=1)
-        call.read(self._config.options, self._estimator)
-        self._relays.add(one := Relay(self._client, self.fleet, call, send))
+        call.read(self._settings.options, self._estimator)
+        self._relays.add(one := Relay(self._client, self.fleet, call, outbox))
         try:
             await one.run()
         finally:
@@ -95,7 +111,7 @@ class Gateway:
             if one.stream.prompt_tokens and not call.stored:  # which would count earlier turns too
                 self._estimator.observe(call.model, call.prompt, one.stream.prompt_tokens)
 
-    async def _broadcast(self, call: Call, send: Send) -> None:
+    async def _broadcast(self, call: Call, outbox: Outbox) -> None:
         """The answer is the first failure, if there is one."""
 
         async def ask(member: Member) -> Reply | None:
@@ -108,7 +124,7 @@ class Gateway:
         replies = dict(zip(members, await asyncio.gather(*map(ask, members)), strict=True))
         if missed := [member.url for member, reply in replies.items() if not reply]:
             raise Refusal(502, f"no answer from {', '.join(missed)}; the others had the request")
-        await max(filter(None, replies.values()), key=lambda reply: reply.status >= 400).send(send)
+        max(filter(None, replies.values()), key=lambda reply: reply.status >= 400).begin(outbox)
 
     def _waiting(self) -> int:
         return sum(one.waiting for one in self._relays)

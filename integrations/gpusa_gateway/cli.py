@@ -11,7 +11,7 @@ from typing import Any
 from gpusa import checks, latency
 from gpusa.cli import flags, kernels, shared, shell
 from gpusa.client import allow_many_sockets
-from gpusa.online import Lengths, assignment, for_steps, freeze_heap, warm_up
+from gpusa.online import Lengths, assignment, describe, for_steps, freeze_heap, overridden, warm_up
 from gpusa_gateway.config import Backend, Config
 
 
@@ -40,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     add("--health-seconds", type=float, default=Config.health_seconds, metavar="S")
     add("--drain-seconds", type=float, default=Config.drain_seconds, metavar="S")
     for name, text in (
-        ("silence", "with no sign of life, after which a backend's requests are ended"),
+        ("silence", "with no sign of life or progress, after which a backend's requests are ended"),
         ("keep_alive", "that a client's idle connection stays open"),
     ):
         default, flag = getattr(Config, f"{name}_seconds"), f"--{name.replace('_', '-')}-seconds"
@@ -74,12 +74,16 @@ def _serve(options: argparse.Namespace) -> None:
             )
     config, port = _config(options), checks.whole("--port", options.port, 1, 65535)
     # Fail now, and in one line, on a model or predictor that a station could not load.
-    for_steps(latency.resolve(config.options.model))
-    Lengths(config.options)
+    settings = overridden(config.options.model_dump(exclude_unset=True))
+    for_steps(latency.resolve(settings.model))
+    Lengths(settings)
+    if settings.request_log and not options.ray:
+        shared.check_writable(settings.request_log)
     with kernels.compiling():
         warm_up()
     allow_many_sockets()
     logging.basicConfig(format="%(levelname)s: %(message)s")
+    shell.say(f"gpusa-gateway: {describe(settings)}")
     if options.ray:
         # Ray reads both when it is imported. Without the second, which holds on Linux too, it
         # turns 127.0.0.1 into the machine's public address.
@@ -122,7 +126,7 @@ def _config(options: argparse.Namespace) -> Config:
     )
     return Config(
         tuple(backends),
-        shared.online_options(options),
+        shared.online_options(options, with_file=False),
         options.assign,
         options.max_queue,
         options.max_body_bytes,

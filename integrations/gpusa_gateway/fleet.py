@@ -3,7 +3,8 @@
 import asyncio
 import contextlib
 import functools
-from collections.abc import Callable, Collection
+import time
+from collections.abc import Collection
 from typing import Any
 
 import aiohttp
@@ -12,7 +13,7 @@ from cachetools import LRUCache
 from gpusa.latency import LatencyModel
 from gpusa.online import Load, Router, assignment, now_ms
 from gpusa_gateway.affinity import Conversations, cached_share
-from gpusa_gateway.config import Backend, Config
+from gpusa_gateway.config import Config
 from gpusa_gateway.member import Member
 from gpusa_gateway.protocol import Ask, Call, Refusal, forwarded
 from gpusa_gateway.routes import Kind
@@ -21,31 +22,48 @@ from gpusa_gateway.station import Quote, StationLost
 RESTART_SECONDS, POLL_SECONDS = 60.0, 0.5  # for stations that are all restarting
 LISTING_SECONDS = 1.0  # that a request waits to hear who serves its model
 LATER_SECONDS = 0.05  # if that is known, backends are asked again once they have the request
-STORED_RESPONSES = 100_000  # whose backend is remembered; for older ones, each is asked
+STORED_RESPONSES = 100_000  # and sessions, whose backend is remembered
 
 _pooled = functools.lru_cache(64)(assignment.pooled)
 
 
 class Fleet:
-    def __init__(
-        self, config: Config, client: aiohttp.ClientSession, make_station: Callable[[Backend], Any]
-    ) -> None:
-        self.members = [Member(b, make_station(b), client) for b in config.backends]
+    def __init__(self, config: Config, client: aiohttp.ClientSession, stations: list[Any]) -> None:
+        self.members = [
+            Member(*pair, client) for pair in zip(config.backends, stations, strict=True)
+        ]
         self.stored: LRUCache[str, Member] = LRUCache(STORED_RESPONSES)
         self._router, self._by_work = Router(config.assign), config.assign == "work"
         self._conversations = Conversations()
+        self._sessions: LRUCache[int, Member] = LRUCache(STORED_RESPONSES)
         self._models: dict[Member, LatencyModel | None] = {}  # in their last quotes
         self._watchers = [asyncio.create_task(member.watch(config)) for member in self.members]
 
-    async def candidates(self, call: Call, tried: Collection[Member]) -> list[Member]:
-        """Those that are up and could serve it: the healthy, or if there are none, the others."""
-        home = self.stored.get(call.stored or "")
-        able = [home] if home else await self._serving(call)
-        able = [member for member in able if member.up and member not in tried]
+    async def candidates(
+        self, call: Call, tried: Collection[Member], too_short: float = 0
+    ) -> list[Member]:
+        """Those that could serve it: the healthy, or if there are none, the others. A max_model_len
+        of `too_short` has been seen not to do."""
+        if call.stored not in self.stored:
+            await self._list_models(call)
+        able = self.able(call, tried, too_short)
         if call.kind is not Kind.LOOKUP and (due := [m for m in able if m.on_trial]):
             due[0].begin_trial()
             return due[:1]
-        return [member for member in able if member.healthy] or able
+        able = [member for member in able if member.healthy] or able
+        return [m for m in able if not tried or m.busy_until < time.monotonic()] or able
+
+    def able(self, call: Call, tried: Collection[Member], too_short: float) -> list[Member]:
+        """An estimate may be wrong, so if the request seems too long for all, the longest try."""
+        home = self.stored.get(call.stored or "")
+        able = [
+            member
+            for member in ([home] if home else self._serving(call))
+            if member.up and member not in tried and member.longest(call.model) > too_short
+            if call.kind is Kind.LOOKUP or not member.asleep
+        ]
+        needed = min(call.context, max((m.longest(call.model) for m in able), default=0))
+        return [member for member in able if member.longest(call.model) >= needed]
 
     async def choose(self, call: Call, among: list[Member]) -> tuple[Member, Ask | None]:
         """(one of `among`, the request as that one's station is to see it)."""
@@ -54,6 +72,8 @@ class Fleet:
         else:
             member, ask = await self._cheapest(call, call.ask, among)
             member.prefixes.add(call.prompt)
+            if call.session is not None:
+                self._sessions[call.session] = member
         member.assigned += 1
         return member, ask
 
@@ -63,21 +83,23 @@ class Fleet:
         for member in self.members:
             member.station.close()
 
-    async def _serving(self, call: Call) -> list[Member]:
+    def _listing(self, call: Call) -> list[Member]:
+        return [m for m in self.members if m.models and call.model in (*m.models, None)]
+
+    def _serving(self, call: Call) -> list[Member]:
         """A model that nobody lists may be an alias, so a backend gets to judge it."""
-
-        def listed() -> list[Member]:
-            return [member for member in self.members if call.model in (member.models or ())]
-
-        if call.model is None or len(self.members) == 1:
-            return self.members
-        headers = [pair for pair in forwarded(call.headers.items()) if pair[0] != "content-type"]
-        known = any(member.up for member in listed())
-        tasks = [task for m in self.members if (task := m.listing(headers, known * LATER_SECONDS))]
-        if tasks and not known:
-            await asyncio.wait(tasks, timeout=LISTING_SECONDS)
         unknown = [member for member in self.members if member.models is None]
-        return listed() + unknown or self.members
+        return self._listing(call) + unknown or self.members if call.model else self.members
+
+    async def _list_models(self, call: Call) -> None:
+        if len(self.members) > 1 and (call.model or call.ask):
+            headers = [
+                pair for pair in forwarded(call.headers.items()) if pair[0] != "content-type"
+            ]
+            known = any(member.up for member in self._listing(call))
+            tasks = [t for m in self.members if (t := m.listing(headers, known * LATER_SECONDS))]
+            if tasks and not known:
+                await asyncio.wait(tasks, timeout=LISTING_SECONDS)
 
     async def _cheapest(self, call: Call, ask: Ask, among: list[Member]) -> tuple[Member, Ask]:
         depths = [member.prefixes.depth(call.prompt) for member in among]
@@ -96,6 +118,8 @@ class Fleet:
         self._models |= {among[k]: quote.model for k, quote in quotes.items()}
         if self._by_work:
             homes = self._conversations.homes(call.prompt, depths)
+            if call.session is not None and (home := self._sessions.get(call.session)) in among:
+                homes = [among.index(home)]
             quotes = {k: quotes[k] for k in homes if k in quotes and quotes[k].in_time} or quotes
 
         largest = max(quote.load.kv_tokens for quote in quotes.values())

@@ -8,7 +8,6 @@ from gpusa.online import LiveDispatcher, SeqState, now_ms
 from gpusa_gateway.contention import Contention
 from gpusa_gateway.pace import Pace, Traffic
 from gpusa_gateway.protocol import Ask
-from gpusa_gateway.tally import Tally
 
 SILENT = 2.0, 250.0  # a stream is silent after this many times the expected wait, plus ms
 
@@ -33,7 +32,7 @@ class InFlight:
     def __init__(self, dispatcher: LiveDispatcher, token_budget: int, trusts_model: bool) -> None:
         self.sent: dict[str, Visit] = {}
         self.prefilling: dict[Visit, None] = {}
-        self.contention, self.tally = Contention(), Tally(self._mark)
+        self.contention, self._events_left = Contention(), 1  # until the steps are timed again
         self._dispatcher, self._token_budget = dispatcher, token_budget
         self._pace = Pace(dispatcher.timing, token_budget, trusts_model)
         self._prompts = self._prompt_tokens = 0  # sent so far
@@ -55,28 +54,21 @@ class InFlight:
         """It has just streamed the last of this many events. Whether they are its first."""
         if not (visit := self.sent.get(key)) or events <= visit.events:
             return False
-        if visit.events:
-            self.tally.left -= events - visit.events
-            self._count(visit, events, now_ms())
-            if self.tally.left <= 0:
-                self._mark()
-            return False
-        self.catch_up()
         seq, now = visit.seq, now_ms()
+        if visit.events:
+            self._events_left -= events - visit.events
+            self._count(visit, events, now)
+            if self._events_left <= 0:  # an event has only just come, so the steps can be timed
+                self._pace.mark(bool(self.prefilling), now)
+                self._events_left = self._pace.events_a_window
+            return False
         self.prefilling.pop(visit, None)
         self.contention.first_token(visit.ask.uncached, visit.found.ahead, now - visit.sent_ms)
         seq.first_token_ms = now
         self._pace.first_token(seq, bool(self.prefilling), now)
         self._count(visit, events, now)
-        self.tally.left = self._pace.events_a_window
+        self._events_left = self._pace.events_a_window
         return True
-
-    def catch_up(self) -> None:
-        """With the events in `tally`."""
-        now = now_ms()
-        for key, count in self.tally.streams.items():
-            if (visit := self.sent.get(key)) and (events := count()) > visit.events:
-                self._count(visit, events, now)
 
     def learn(self, visit: Visit, usage: Usage, now: float) -> None:
         """From one that has completed, and been removed."""
@@ -102,7 +94,6 @@ class InFlight:
     def take_stock(self, now: float, holding: bool) -> None:
         """A reply that is not streamed shows nothing until its end, so the model stands in. A
         silent stream is left out of the plan, or it would stop all that come after it."""
-        self.catch_up()
         dispatcher, seqs = self._dispatcher, []
         engine, context = dispatcher.engine, sum(v.seq.input_len for v in self.sent.values())
         step_ms = engine.decode_fixed + engine.per_decode * len(self.sent)
@@ -133,12 +124,6 @@ class InFlight:
         visit.events, visit.heard_ms, seq.generated = events, now, max(int(events * each), 1)
         if seq.row < 0:  # it was silent
             self._dispatcher.add(seq)
-
-    def _mark(self) -> None:
-        """An event has only just come, so this is a moment to time the steps by."""
-        self.catch_up()
-        self._pace.mark(bool(self.prefilling), now_ms())
-        self.tally.left = self._pace.events_a_window
 
     def _traffic(self) -> Traffic:
         return Traffic(

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 from starlette.responses import JSONResponse
 
@@ -16,8 +16,11 @@ from gpusa_gateway.prompts import Estimator, Prompt, measure
 from gpusa_gateway.routes import Kind
 
 MOST_SEQUENCES = 256  # of one request that are counted
+USUAL_OUTPUT = 512  # tokens that a request with no limit should have room for
+# So that reading a body cannot stall the streams: its strings, arrays and objects, and all values.
+MOST_PARTS, MOST_VALUES = 100_000, 1_200_000
 _TYPES = {400: "invalid_request_error", 413: "invalid_request_error", 429: "rate_limit_error"}
-_FORM_MODEL = re.compile(rb'name="model"\r\n(?:[^\r\n]+\r\n)*\r\n([^\r\n]{1,256})\r\n')
+_FORM_MODEL = re.compile(rb'name="model"\r\n(?:[^\r\n]{1,256}\r\n){0,8}\r\n([^\r\n]{1,256})\r\n')
 # These describe one connection or one encoding of the body, so each side sets its own.
 HOP_HEADERS = frozenset(
     {
@@ -29,8 +32,16 @@ HOP_HEADERS = frozenset(
 
 
 def forwarded(headers: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:
-    kept = [(name, value) for name, value in headers if name.lower() not in HOP_HEADERS]
+    kept = [(name, as_sent(value)) for name, value in headers if name.lower() not in HOP_HEADERS]
     return [*kept, ("Accept-Encoding", "identity")]
+
+
+def as_sent(text: str) -> str:
+    """Starlette reads bytes as Latin-1, and aiohttp can only write UTF-8."""
+    try:
+        return text.encode("latin-1").decode()
+    except UnicodeError:
+        return text
 
 
 class Refusal(Exception):
@@ -83,6 +94,8 @@ class Call:
     document: dict[str, Any] = field(default_factory=dict)
     model: str | None = None
     stored: str | None = None  # the id of a stored response that it needs
+    session: int | None = None  # a hash of its session_id
+    context: float = 0  # tokens that each of its prompts is thought to need, with the output
     prompt: Prompt = field(default_factory=Prompt)
     ask: Ask | None = None
 
@@ -100,8 +113,14 @@ class Call:
         if stored := routes.STORED.fullmatch(self.path):
             self.stored = stored[1]
         if self.kind is Kind.GENERATION:
-            self.prompt = measure(self.document)
-            self.ask = self._ask(options, estimator.tokens(self.model, self.prompt))
+            self.prompt = measure(self.document, MOST_PARTS) or _too_many()
+            self.ask = ask = self._ask(options, estimator.tokens(self.model, self.prompt))
+            output = ask.max_tokens if ask.max_tokens < math.inf else USUAL_OUTPUT
+            self.context = ask.input_len / self.prompt.count + output
+            # In vLLM's order.
+            ids = self.document.get("session_id"), self.headers.get("x-session-id")
+            name = next(filter(None, (*ids, self._fields().get("session_id"))), None)
+            self.session = hash((self.model, name)) if isinstance(name, str) else None
         return self
 
     def for_hook(self, waited_ms: float) -> tuple[bytes, list[tuple[str, str]]]:
@@ -132,12 +151,32 @@ class Call:
             min(input_len, MAX_TOKENS),
             cap,
             request.get("stream") is True,
-            _typed(request.get("priority"), int) or 0,
+            self._priority(),
             min(self.prompt.count * choices, MOST_SEQUENCES),
         )
 
+    def _priority(self) -> int:
+        """As in vLLM, a header that holds a number wins over the body."""
+        try:
+            return int(self.headers.get("x-vllm-priority", ""))
+        except ValueError:
+            return _typed(self.document.get("priority"), int) or 0
+
+
+def _too_many() -> NoReturn:
+    limits = f"{MOST_PARTS:,} strings, arrays and objects, or {MOST_VALUES:,} values in all"
+    raise Refusal(413, f"the body is over the limit of {limits}")
+
 
 def _object(body: bytes) -> dict[str, Any]:
+    if len(body) > 2 * MOST_PARTS:
+        unescaped = body.replace(b"\\\\", b"").replace(b'\\"', b"")
+        if (strings := unescaped.count(b'"') // 2) > MOST_PARTS:
+            _too_many()
+        between = b"".join(unescaped.split(b'"')[::2])
+        parts = strings + between.count(b"[") + between.count(b"{")
+        if parts > MOST_PARTS or between.count(b",") > MOST_VALUES:
+            _too_many()
     try:
         request = json.loads(body)
     except (RecursionError, ValueError):

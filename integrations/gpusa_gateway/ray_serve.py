@@ -1,12 +1,16 @@
 """The gateway on Ray Serve: the same routes in a deployment, and each station in its own actor."""
 
 import asyncio
+import contextlib
 import math
 import signal
+import socket
 import threading
 from collections.abc import Awaitable
+from http.client import HTTPConnection, HTTPException
 from typing import Any
 
+import psutil
 import ray
 from ray import serve
 from ray.exceptions import RayActorError
@@ -27,19 +31,17 @@ ANSWER_SECONDS = 2.0  # a station that takes longer to state its load is passed 
 
 
 class StationActor(Station):
-    def __init__(self, backend: Backend, options: Options) -> None:
-        super().__init__(backend, options)
+    def __init__(self, backend: Backend, options: Options, number: int) -> None:
+        super().__init__(backend, options, number)
         freeze_heap()
 
 
 class RemoteStation:
     """`Station`'s methods on an actor. Ray restarts a dead actor, with an empty queue."""
 
-    tally = None
-
-    def __init__(self, backend: Backend, config: Config) -> None:
+    def __init__(self, backend: Backend, options: Options, number: int) -> None:
         actor = ray.remote(num_cpus=0, max_restarts=-1, max_concurrency=1_000_000)(StationActor)
-        self._actor = actor.options(name=f"station {backend.url}").remote(backend, config.options)
+        self._actor = actor.options(name=f"station {backend.url}").remote(backend, options, number)
         self._events: dict[str, int] = {}
 
     async def ready(self) -> None:
@@ -48,8 +50,8 @@ class RemoteStation:
     def quote(self, ask: Ask) -> Awaitable[Quote]:
         return _answer(self._actor.quote.remote(ask), ANSWER_SECONDS)
 
-    def catch_up(self) -> None:
-        """Each event is reported as it passes, so there is no tally."""
+    def configure(self, options: Options) -> None:
+        self._actor.configure.remote(options)
 
     def join(self, key: str, ask: Ask) -> Awaitable[bool]:
         return _answer(self._actor.wait_turn.remote(key, ask), None)
@@ -92,7 +94,7 @@ class Ingress:
     async def __init__(self, config: Config) -> None:  # type: ignore[misc]
         if ray.util.get_node_ip_address() == LOOPBACK:
             _keep_replica_on_loopback()
-        self._gateway = Gateway(config, lambda backend: RemoteStation(backend, config))
+        self._gateway = Gateway(config, RemoteStation)
         await self._gateway.open()
         await asyncio.gather(*(member.station.ready() for member in self._gateway.fleet.members))
         freeze_heap()
@@ -122,6 +124,24 @@ class _Delegated(Response):
         await self._app(scope, receive, send)
 
 
+def _check_address(host: str, port: int) -> None:
+    """A Serve that is running keeps its own address, whatever it is told."""
+    sockets = (found for found in psutil.net_connections("tcp") if found.status == "LISTEN")
+    wanted = {info[4][:2] for info in socket.getaddrinfo(host, port)}
+    if wanted & {tuple(found.laddr) for found in sockets}:
+        with (
+            contextlib.suppress(OSError, HTTPException),
+            contextlib.closing(HTTPConnection(host, port, 10)) as link,
+        ):
+            link.request("GET", "/-/routes")
+            if link.getresponse().status in (200, 503):  # the second while it has no route
+                return
+    raise ValueError(
+        f"--ray: this cluster already runs Serve, and not at {host}:{port} on this machine; "
+        "give its --host and --port, or stop it with `serve shutdown`"
+    )
+
+
 def run(config: Config, address: str, host: str, port: int) -> None:
     """Deploy, and serve until SIGINT or SIGTERM; then drain."""
     ray.init(address, namespace=NAME, include_dashboard=False if address == "local" else None)
@@ -129,6 +149,8 @@ def run(config: Config, address: str, host: str, port: int) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
     keep_alive = math.ceil(config.keep_alive_seconds)
+    if serve.status().proxies:
+        _check_address(host, port)
     serve.start(http_options={"host": host, "port": port, "keep_alive_timeout_s": keep_alive})
     deployment = serve.deployment(
         Ingress,

@@ -17,9 +17,13 @@ from gpusa_gateway.station import StationLost
 class Series:
     def __init__(self) -> None:
         self._refusals: Counter[int] = Counter()
+        self._bad_settings = 0
 
     def refused(self, status: int) -> None:
         self._refusals[status] += 1
+
+    def bad_settings(self) -> None:
+        self._bad_settings += 1
 
     async def text(self, members: Sequence[Member], waiting: int) -> bytes:
         def family(kind: Any, name: str, text: str, label: str, values: dict[Any, int]) -> Any:
@@ -35,6 +39,9 @@ class Series:
             family(CounterMetricFamily, "backend_errors", "Requests it failed.", "engine", errors),
             family(CounterMetricFamily, "errors", "The gateway's own.", "status", self._refusals),
         ]
+        faults = CounterMetricFamily("gpusa_fallbacks", "Failures.", labels=["engine", "cause"])
+        faults.add_metric(["gateway", "config_file"], self._bad_settings)
+        families.append(faults)
         for member in members:
             with contextlib.suppress(StationLost):
                 families += await member.station.series()

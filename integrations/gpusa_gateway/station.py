@@ -2,12 +2,14 @@
 
 import asyncio
 import logging
+import math
 from typing import Any, NamedTuple
 
 from gpusa.client import Usage
 from gpusa.latency import LatencyModel
 from gpusa.online import (
     Capacity,
+    Fairness,
     LiveDispatcher,
     Load,
     Metrics,
@@ -41,26 +43,40 @@ class Station:
     """Requests pass straight through until holding some back is known to help: the backend's slots
     are full, or its speed has been learned and its requests were seen to delay one another."""
 
-    def __init__(self, backend: Backend, options: Options) -> None:
+    def __init__(self, backend: Backend, options: Options, number: int = 0) -> None:
         self._backend, self._metrics = backend, Metrics(backend.url, log)
+        self._metrics.in_mode(options.mode)
+        self._log = self._metrics.request_log(options, number)
+        if self._log and backend.slots:
+            kv_tokens = backend.kv_tokens if backend.kv_tokens < math.inf else None
+            self._log.about |= {"max_num_seqs": backend.slots, "kv_tokens": kv_tokens}
+            self._log.about["max_num_batched_tokens"] = backend.token_budget
         # Two steps' worth of prompts may be in flight: the second covers the round trip.
         slots, budget = backend.slots or USUAL_SLOTS, 2 * backend.token_budget
         capacity = Capacity(slots, budget, admit_only=True, kv_tokens=backend.kv_tokens)
         warm_up()
-        self.dispatcher = LiveDispatcher(options, capacity, self._metrics)
+        self.dispatcher = LiveDispatcher(options, capacity, self._metrics, self._log)
         assignment.load(self.dispatcher, SeqState(None, 0.0, 1), 1, 0.0)  # no request compiles it
-        self._trusts_model, self._sheds = not options.learn_latency, options.shed
-        self._hooked = False
+        self._trusts_model, self._hooked = not options.learn_latency, False
         self._flight = InFlight(self.dispatcher, backend.token_budget, self._trusts_model)
-        self.tally = self._flight.tally
         self._visits: dict[str, Visit] = {}
         self._waiting: dict[Visit, str] = {}  # with their keys
+        self._fairness = Fairness()
         self._timer: asyncio.TimerHandle | None = None
 
     @property
     def holding(self) -> bool:
         learned = self._flight.contention.shown and self.dispatcher.timing.settled
-        return (self._trusts_model or learned) and not self._hooked
+        return (self._trusts_model or learned) and not (self._hooked or self._observing)
+
+    @property
+    def _observing(self) -> bool:
+        return self.dispatcher.options.mode == "observe"
+
+    def configure(self, options: Options) -> None:
+        if options != self.dispatcher.options:
+            self.dispatcher.configure(options)
+            self._metrics.in_mode(options.mode)
 
     async def quote(self, ask: Ask) -> Quote:
         dispatcher, seq, self._hooked = self.dispatcher, self._seq(ask), ask.hooked
@@ -77,7 +93,7 @@ class Station:
         ahead = sum(visit.ask.uncached for visit in (*flight.prefilling, *self._waiting))
         ttft_ms = flight.prefill_ms(ahead + ask.uncached)
         due_ms = min(seq.slo.ttft_ms, seq.slo.e2e_ms / 2)
-        in_time = ttft_ms <= (due_ms if due_ms < float("inf") else PATIENCE_MS)
+        in_time = ttft_ms <= (due_ms if due_ms < math.inf else PATIENCE_MS)
         # The hook reorders and pauses, so its steps cannot be inferred from its streams.
         timed = ask.latency is not None if ask.hooked else dispatcher.timing.settled
         room = load.requests < dispatcher.capacity.slots
@@ -91,6 +107,7 @@ class Station:
         turn, self._hooked = asyncio.get_running_loop().create_future(), ask.hooked
         visit = self._visits[key] = Visit(ask, self._seq(ask), turn)
         visit.seq.request, self._waiting[visit] = visit, key
+        self._fairness.joined(now_ms())
         if ask.terms.malformed:
             self._metrics.malformed(ask.terms.malformed)
         self.dispatcher.add(visit.seq)
@@ -106,10 +123,6 @@ class Station:
         if self._flight.progress(key, events):
             self._pump()
 
-    def catch_up(self) -> None:
-        """With the events in `tally`."""
-        self._flight.catch_up()
-
     def progress_many(self, events: dict[str, int]) -> None:
         for key, count in events.items():
             self.progress(key, count)
@@ -120,6 +133,8 @@ class Station:
             seq, now = visit.seq, now_ms()
             if usage:
                 self._flight.learn(visit, usage, now)
+                seq.input_len = usage.prompt_tokens or seq.input_len  # for the request log
+                seq.reused = usage.cached_tokens, 0
             if seq.row < 0 and visit.sent_ms:
                 self.dispatcher.add(seq)  # so that it is counted like any other
             self.dispatcher.finish(seq, now, completed=usage is not None)
@@ -142,6 +157,8 @@ class Station:
         return list(self._metrics.registry.collect())
 
     def close(self) -> None:
+        if self._log:
+            self._log.close()
         if self._timer:
             self._timer.cancel()
 
@@ -157,7 +174,8 @@ class Station:
 
     def _leave(self, key: str) -> Visit | None:
         if visit := self._visits.pop(key, None):
-            self._waiting.pop(visit, None)
+            if self._waiting.pop(visit, None):
+                self._fairness.left(now_ms(), admitted=False)
             self._flight.remove(key)
             self._set_aside(visit.others)
             visit.turn.cancel()
@@ -176,12 +194,13 @@ class Station:
             return
         dispatcher, sent, now = self.dispatcher, self._flight.sent.values(), now_ms()
         busy = sum(visit.ask.sequences for visit in sent)
-        limit = None if self._hooked else self._backend.slots
+        limit = None if self._hooked or self._observing else self._backend.slots
         if limit is None:  # it has at least as many slots as it has streamed at once
             streaming = sum(visit.events > 0 for visit in sent)
             dispatcher.set_capacity(slots=max(dispatcher.capacity.slots, streaming))
         free = len(self._visits) if limit is None else max(limit - busy, 0)
-        if self.holding or self._sheds or free < len(self._waiting):
+        sheds = dispatcher.options.shed and not self._observing
+        if self.holding or sheds or free < len(self._waiting):
             chosen = self._choose(free, now)
         else:
             chosen = list(self._waiting)
@@ -198,17 +217,26 @@ class Station:
         for seq in decision.shed:
             _answer(seq.request, False)
         order = decision.chunks if self.holding else dispatcher.order()
-        return [seq.request for seq in order if not seq.resident][:free]
+        since = now - self._fairness.overdue_ms(dispatcher.options.max_wait_ms)
+        overdue = (visit for visit in self._waiting if visit.seq.row >= 0 and _came(visit) < since)
+        planned = (seq.request for seq in order if not seq.resident)
+        return list(dict.fromkeys((*sorted(overdue, key=_came), *planned)))[:free]
 
     def _admit(self, visit: Visit, now: float) -> None:
         seq, visit.seq.resident = visit.seq, True
         self._flight.add(self._waiting.pop(visit), visit, now)
+        self._fairness.left(now, admitted=True)
         for _ in range(visit.ask.sequences - 1):
             other = SeqState(visit, now, 1, task_class=seq.task_class, max_tokens=seq.max_tokens)
             self.dispatcher.add(other)
             other.resident = True
             visit.others.append(other)
         _answer(visit, True)
+
+
+def _came(visit: Visit) -> float:
+    """To this gateway. What a client says that it waited before does not count."""
+    return visit.seq.arrived_ms + visit.seq.claimed_ms
 
 
 def _answer(visit: Visit, admitted: bool) -> None:

@@ -2,20 +2,14 @@ import asyncio
 import itertools
 import json
 import time
-from unittest.mock import Mock
 
-import aiohttp
 import pytest
 from engine_stub import WHOLE, Stub
 from gpusa_gateway import cli
-from gpusa_gateway.bypass import MOST_BUFFERED, Bypass
 from gpusa_gateway.station import Station
-from gpusa_gateway.tally import Tally
 from servers import gateway_server, wait_for
 from uvicorn.protocols.http.flow_control import FlowControl
-from uvicorn.protocols.http.httptools_impl import RequestResponseCycle
 
-from gpusa.client import Stream
 from gpusa.online import Options
 
 
@@ -160,41 +154,17 @@ def test_a_wrong_setting_stops_start_up(capsys, arguments, message):
     assert message in capsys.readouterr().err
 
 
-def test_events_that_bypass_the_task_are_all_counted(start, stubs, post, monkeypatch):
-    skimmed, skim, finish, usages = [], Stream.skim, Station.finish, []
-    monkeypatch.setattr(Stream, "skim", lambda *given: skimmed.append(1) or skim(*given))
+def test_tokens_are_counted_and_comments_are_not(start, stubs, post, monkeypatch):
+    finish, usages, event = Station.finish, [], Stub.event
     monkeypatch.setattr(Station, "finish", lambda *given: usages.append(given[2]) or finish(*given))
+    idle = b": keep-alive\n\n" * 7 + b'event: ping\ndata: {"type": "ping"}\n\n'
+    monkeypatch.setattr(Stub, "event", staticmethod(lambda *given: event(*given) + idle))
     gateway, stubs[0].token_seconds = start(slots=4), 0.004
     wanted = b"".join(Stub.event(k, k == 299) for k in range(300)) + b"data: [DONE]\n\n"
     for connection in [post(gateway.port, max_tokens=300) for _ in range(3)]:
         assert connection.getresponse().read() == wanted
     wait_for(lambda: len(usages) == 3)
     assert [usage.chunks for usage in usages] == [300] * 3
-    assert len(skimmed) < 600 and not gateway.station().tally.streams
-
-
-def test_a_client_that_stops_reading_closes_the_bypass():
-    async def run():
-        body, client = (
-            aiohttp.StreamReader(Mock(), 1 << 16, loop=asyncio.get_running_loop()),
-            Mock(),
-        )
-        response = Mock(content=body, headers={"Transfer-Encoding": "chunked"})
-        inner = response.connection.transport.get_protocol.return_value
-        bypass, chunk = Bypass(response, Tally(lambda: bypass.taken())), b"9\r\ndata: 1\n\n\r\n"
-        cycle = object.__new__(RequestResponseCycle)
-        cycle.transport = client
-        cycle.chunked_encoding, client.is_closing.return_value = True, False
-        client.get_write_buffer_size = lambda: client.write.call_count * MOST_BUFFERED // 3
-        bypass.data_received(chunk)
-        reading = asyncio.create_task(bypass.read(cycle.send))
-        await asyncio.sleep(0)
-        for _ in range(10):
-            bypass.data_received(chunk)
-        reading.cancel()
-        return client.write.call_count, inner.data_received.call_count
-
-    assert asyncio.run(run()) == (4, 7)
 
 
 def test_a_slow_client_gets_every_event_in_order(start, stubs, post, monkeypatch):

@@ -1,11 +1,13 @@
 """The documented command, on a local Ray cluster."""
 
 import json
+import re
 import signal
+import sys
 
 import pytest
 from engine_stub import WHOLE
-from servers import gateway_server, wait_for
+from servers import Server, gateway_server, wait_for
 
 pytest.importorskip("ray.serve")
 
@@ -99,3 +101,24 @@ def test_routes_sheds_and_ejects_as_without_ray(stubs, post, tmp_path):
         for k in range(20):
             assert post(port, f"q{k}", model="base").getresponse().read() == WHOLE
         assert list(json.loads(gateway.get("/health"))["backends"].values()) == [False, True]
+
+
+CLUSTER = """
+import sys, time, ray
+from ray import serve
+address = ray.init(include_dashboard=False).address_info["gcs_address"]
+serve.start(http_options={"host": "127.0.0.1", "port": int(sys.argv[1])})
+print("the cluster is at", address, flush=True)
+time.sleep(300)
+"""
+
+
+def test_beside_a_running_serve_it_listens_where_told_or_refuses(stubs, post, tmp_path):
+    local = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+    with Server([sys.executable, "-c", CLUSTER, "{port}"], tmp_path / "ray", **local) as cluster:
+        address = wait_for(lambda: re.search(r"is at (\S+)\n", cluster.log.read_text()), 100)[1]
+        command = sys.executable, "-m", "gpusa_gateway", "--backend", stubs[0].url, "--ray", address
+        with Server([*command, "--port", "{port}"], tmp_path / "other", **local) as other:
+            assert other.process.wait(100) == 2 and "already runs Serve" in other.log.read_text()
+        with Server([*command, "--port", cluster.port], tmp_path / "same", **local):
+            assert post(cluster.ready(100).port).getresponse().read() == WHOLE

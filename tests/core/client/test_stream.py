@@ -46,5 +46,5 @@ def test_skimming_other_apis(name, size):
     pieces = [whole[at : at + size] for at in range(0, len(whole), size)] if size else events
     assert b"".join(map(stream.skim, pieces)) == whole
     stream.close()
-    assert (stream.usage(), stream.prompt_tokens) == ((20, 21), 9)
+    assert stream.usage() == (20, 21, 9, 0)
     assert stream.finished and not stream.error
