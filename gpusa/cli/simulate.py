@@ -7,7 +7,7 @@ from functools import partial
 from typing import TextIO
 
 from gpusa.cli import engine, plots, shared, traffic
-from gpusa.cli.shell import print_json, progress, say
+from gpusa.cli.shell import print_json, printable, progress, say
 from gpusa.simulation import workload
 from gpusa.simulation.run import simulate
 
@@ -45,7 +45,9 @@ def run(options: argparse.Namespace) -> None:
                 )
         runs.append({"rate": rate, "policies": reports})
         if not options.json:
-            print(f"{len(arrivals):,} requests at {rate:.3g} a second, on {about['model']}")
+            print(
+                f"{len(arrivals):,} requests at {rate:.3g} a second, on {printable(about['model'])}"
+            )
             traffic.print_report(reports)
     if options.json:
         print_json((runs[0] if len(runs) == 1 else {"rates": runs}) | about)

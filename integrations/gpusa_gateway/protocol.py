@@ -17,8 +17,8 @@ from gpusa_gateway.routes import Kind
 
 MOST_SEQUENCES = 256  # of one request that are counted
 USUAL_OUTPUT = 512  # tokens that a request with no limit should have room for
-# So that reading a body cannot stall the streams: its strings, arrays and objects, and all values.
-MOST_PARTS, MOST_VALUES = 100_000, 1_200_000
+# So that reading a body cannot stall the streams: all its values, and those that are no integers.
+MOST_VALUES, MOST_PARTS = 1_200_000, 100_000
 _TYPES = {400: "invalid_request_error", 413: "invalid_request_error", 429: "rate_limit_error"}
 _FORM_MODEL = re.compile(rb'name="model"\r\n(?:[^\r\n]{1,256}\r\n){0,8}\r\n([^\r\n]{1,256})\r\n')
 # These describe one connection or one encoding of the body, so each side sets its own.
@@ -164,7 +164,7 @@ class Call:
 
 
 def _too_many() -> NoReturn:
-    limits = f"{MOST_PARTS:,} strings, arrays and objects, or {MOST_VALUES:,} values in all"
+    limits = f"{MOST_PARTS:,} strings, arrays, objects and fractions, or {MOST_VALUES:,} values"
     raise Refusal(413, f"the body is over the limit of {limits}")
 
 
@@ -174,7 +174,7 @@ def _object(body: bytes) -> dict[str, Any]:
         if (strings := unescaped.count(b'"') // 2) > MOST_PARTS:
             _too_many()
         between = b"".join(unescaped.split(b'"')[::2])
-        parts = strings + between.count(b"[") + between.count(b"{")
+        parts = strings + sum(map(between.count, b"[{.eE"))  # the last three are of floats
         if parts > MOST_PARTS or between.count(b",") > MOST_VALUES:
             _too_many()
     try:

@@ -61,7 +61,8 @@ def test_anthropics_cache_reads_and_writes_are_of_the_prompt():
 
 
 @pytest.mark.parametrize(
-    "items", [b'"a"', b"[1]", b"{}", b'"a",null,null,null,null,null,null', b"1,1,1,1,1,1"]
+    "items",
+    [b'"a"', b"[1]", b"{}", b"1e-307", b'"a",null,null,null,null,null,null', b"1,1,1,1,1,1"],
 )
 def test_a_body_of_too_many_parts_is_refused(start, stubs, post, items):
     count = 20_000 if b"null" in items else 250_000
