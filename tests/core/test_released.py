@@ -33,7 +33,8 @@ def test_the_request_log():
     log = read_log(path := FILES / "request-log-1.jsonl", {})
     assert log.e2e_ms.tolist() == [2000, 900] and joining.limits([log])["kv_tokens"] == 90_000
     code, chat = workload.mix({"log": read_trace(path)}, {})
-    assert code == workload.Arrival(0, "code", 700, 40, Slo(1500), hint=40, delay_ms=code.delay_ms)
+    assert code[:5] == (0, "code", 700, 40, Slo(1500))
+    assert (code.hint, code.cached_tokens, code.prefix) == (40, 0, workload.Prefix("log", (), 0))
     assert chat[:5] == (250, "chat", 700, 40, Slo(ttft_ms=1000, tpot_ms=30))
     assert chat.cached_tokens == 512
 
