@@ -30,11 +30,11 @@ def test_a_backend_that_serves_all_together_is_learned_and_never_paced(start, st
 def test_holding_begins_once_requests_are_seen_to_delay_one_another(start, stubs, post, stream):
     gateway, stubs[0].prefill_seconds = start(slots=None), 0.03
     stubs[0].one_at_a_time = asyncio.Lock()
-    for _ in range(2):
+    for _ in range(3):  # one burst of equal requests cannot tell prefill time from decode time
         stubs[0].most_active = 0
         burst(post, gateway, 40, stream=stream, max_tokens=20)
         wait_for(lambda: not stubs[0].active)
-    assert gateway.station().holding and stubs[0].most_active < 40
+    assert gateway.station().holding and stubs[0].most_active < 34  # or else 36 to 40
 
 
 @pytest.mark.parametrize("silent", ["mute", "hold"])
