@@ -42,5 +42,5 @@ def test_greedy_outputs_match_stock_through_chunks_pauses_and_evictions(tmp_path
     assert len({tuple(tokens) for tokens in stock["tokens"]}) == 12
     assert hooked["tokens"] == stock["tokens"] and USED[feature](hooked)
     assert ("AsyncScheduler" in hooked["bases"]) == (mode == "async")
-    assert "12 with no SLO" in hooked["summary"] and hooked["summary"].endswith(" 0 fallbacks")
+    assert "12 with no SLO" in hooked["summary"] and "; 0 fallbacks;" in hooked["summary"]
     assert min(hooked["seen"].values()) > 0 and len(hooked["seen"]) == 3, hooked["seen"]
