@@ -15,6 +15,13 @@ class Found(NamedTuple):
     loads: bool = False  # the connector fetches its part between steps, before it can run
 
 
+def state_blocks(scheduler: Any) -> int:
+    """The blocks that hold one Mamba state of a cached prefix."""
+    managers = scheduler.kv_cache_manager.coordinator.single_type_managers
+    groups = sum("Mamba" in type(manager).__name__ for manager in managers)
+    return groups if scheduler.need_mamba_block_aligned_split else 0
+
+
 class Cache:
     """vLLM rations blocks, and the step rule counts tokens. A block counts as the tokens by which a
     request grows for each block that it takes, in all the groups of layers together."""
@@ -48,9 +55,10 @@ class Cache:
         remote, loads = scheduler.connector.get_num_new_matched_tokens(request, whole)
         if remote is None:
             return None
-        return (
-            found._replace(cached=whole + remote, loads=loads) if whole + remote > local else found
-        )
+        if whole + remote <= local:
+            return found
+        blocks += 0 if loads else state_blocks(scheduler)  # beside the state that it computes
+        return Found(whole + remote, local, shared, blocks * self._block_tokens, loads)
 
     def shared(self, request: Any) -> int:
         """The tokens of a running request whose blocks another one holds too."""

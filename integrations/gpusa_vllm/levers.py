@@ -3,14 +3,16 @@
 import math
 from typing import Any
 
-from gpusa_vllm import names, pieces
+import vllm
+
+from gpusa_vllm import cache, names, pieces
 from gpusa_vllm.front import Front
 
 SPARE = -1  # in place of a cap
 
 
 class Levers:
-    """Between `set` and `release`, four of the scheduler's methods answer by the decision."""
+    """Between `set` and `release`, a few of vLLM's methods answer by the decision."""
 
     def __init__(self, scheduler: Any) -> None:
         self._scheduler, self._front = scheduler, Front(scheduler)
@@ -32,6 +34,9 @@ class Levers:
         setattr(scheduler, clip, self._clip)
         scheduler._mamba_block_aligned_split = self._align
         scheduler._try_schedule_encoder_inputs = self._encode
+        self._stock_allocate = scheduler.kv_cache_manager.allocate_slots
+        if names.release(vllm.__version__) < (0, 36) and cache.state_blocks(scheduler):
+            scheduler.kv_cache_manager.allocate_slots = self._allocate
 
     def set(self, offered: list[Any], caps: dict[Any, float], spare_tokens: float = 0) -> None:
         """vLLM may admit the requests `offered`, in their order. A request gets at most its cap of
@@ -75,6 +80,15 @@ class Levers:
             return True
         users = (other.lora_request for other in (*scheduler.running, request))
         return len({user.lora_int_id for user in users if user}) <= scheduler.lora_config.max_loras
+
+    def _allocate(self, *args: Any, **kwargs: Any) -> Any:
+        """Before 0.36, vLLM takes blocks for the Mamba states that are loaded within a step without
+        counting them, and would end the engine if there were none. Only then does this refuse."""
+        scheduler = self._scheduler
+        if kwargs.get("num_external_computed_tokens") and not kwargs.get("delay_cache_blocks"):
+            kept_free = scheduler.kv_cache_manager.watermark_blocks * bool(scheduler.running)
+            kwargs["reserved_blocks"] = max(cache.state_blocks(scheduler) - kept_free, 0)
+        return self._stock_allocate(*args, **kwargs)
 
     # vLLM sizes a chunk by these three in turn. Each must see it already capped.
 

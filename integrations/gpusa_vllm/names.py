@@ -17,6 +17,7 @@ ATTRIBUTES = (
     "encoder_cache_manager.get_cached_num_encoder_embeds",
     "kv_cache_manager.block_pool.get_num_free_blocks",
     *("kv_cache_manager.block_pool.num_gpu_blocks", "kv_cache_manager.get_blocks"),
+    "kv_cache_manager.allocate_slots",
     "kv_cache_manager.coordinator.find_longest_cache_hit",
     "kv_cache_manager.coordinator.single_type_managers",
     *("kv_cache_manager.prefix_cache_lookup_enabled", "kv_cache_manager.watermark_blocks"),

@@ -192,6 +192,18 @@ def test_tokens_loaded_within_the_step_cost_no_prefill(make):
     assert rig.started == ["offloaded", "uncached"]
 
 
+@pytest.mark.parametrize("blocks", range(19, 25))
+@pytest.mark.parametrize("mode", ["plan", "observe"])
+def test_a_mamba_state_loaded_within_the_step_waits_for_its_block(make, mode, blocks):
+    layers = "full", "mamba", "mamba", "mamba"
+    rig = make(connector="kv_both", layers=layers, block=64, blocks=blocks, mode=mode, **FIXED)
+    rig.add("running", 200, output=20)
+    rig.step()
+    rig.add("offloaded", 500, xargs={"kv_transfer_params": {"held": 448, "at_once": True}})
+    rig.drain()
+    assert sorted(rig.finished) == ["offloaded", "running"]
+
+
 def test_a_prefill_node_waits_for_the_blocks_that_are_being_sent(make):
     rig = make(connector="kv_producer", blocks=100, **FIXED)
     requests = [

@@ -11,15 +11,14 @@ ABORTED = RequestStatus.FINISHED_ABORTED
 SEEDS = range(*map(int, os.environ.get("GPUSA_SEEDS", "0,150").split(",")))
 REQUESTS, LONGEST_PROMPT, LONGEST_OUTPUT = 50, 500, 40
 IMAGES = {f"image{k}": 30 * k + 10 for k in range(5)}  # tokens
+HYBRIDS = ("sliding",), ("full", "sliding"), ("full", "mamba"), ("full", *["mamba"] * 3)
 
 
 def random_server(rng):
     def sometimes(value, otherwise, chance=0.35):
         return value if rng.random() < chance else otherwise
 
-    layers = sometimes(
-        rng.choice([("sliding",), ("full", "sliding"), ("full", "mamba")]), ("full",), 0.5
-    )
+    layers = sometimes(rng.choice(HYBRIDS), ("full",), 0.5)
     block, pooling, chunked = rng.choice([16, 64]), rng.random() < 0.1, rng.random() > 0.1
     encoder, mamba = sometimes(rng.choice([130, 400]), 0), "mamba" in layers
     drafts = 0 if pooling else sometimes(rng.choice([1, 3]), 0)
