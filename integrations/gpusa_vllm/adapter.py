@@ -190,7 +190,8 @@ class Adapter:
         begun = [seq for seq in roster.prefilling if not _resumed(seq)]
         offered = [seq for seq in decision.chunks if not seq.resident]
         spare_tokens: float = 0
-        if self._stalled or self._idle_steps:
+        # Stand-ins would take the room that an eviction makes, and be evicted for it in turn.
+        if (self._stalled or self._idle_steps) and not decision.evicted:
             offered = self._with_stand_ins(offered, len(begun))
             spare_tokens = math.inf if self._idle_steps else sum(decision.chunks.values())
         caps: dict[SeqState, float] = {**dict.fromkeys(begun + offered, SPARE), **decision.chunks}

@@ -136,6 +136,7 @@ def play(tiny, seed, scheduler_cls, clock, modes=("plan",)):
 @pytest.fixture
 def clock(monkeypatch):
     monkeypatch.setattr("gpusa_vllm.adapter.now_ms", lambda: now[0])
+    monkeypatch.setattr("gpusa_vllm.requests._since_ms", lambda wall_time: 0.0)
     return (now := [1e6])
 
 
@@ -175,3 +176,17 @@ def test_vllm_never_raises_and_every_request_ends_once(tiny, clock, seed, modes)
         if hooked.request_id not in unserved:
             assert hooked.output_token_ids[:] == stock.output_token_ids[:]
     assert steps <= 2 * stock_steps + 50
+
+
+@pytest.mark.parametrize("drafts", [0, 1])
+def test_the_room_made_for_an_overdue_request_goes_to_no_other(tiny, clock, drafts):
+    """On a consumer an eviction waits for the step under way, which must not count as a stall."""
+    server = {"overlap": True, "policy": "priority", "connector": "kv_consumer", "drafts": drafts}
+    rig = Rig(tiny, slots=1, max_wait_ms=500, **server)
+    rig.add("overdue", 10, output=1, priority=2)
+    clock[0] += 50
+    urgent = rig.add("urgent", 400, output=200, priority=0)
+    while rig.scheduler.requests and len(rig.outputs) < 1000:
+        clock[0] += 500
+        rig.step()
+    assert rig.finished == ["overdue", "urgent"] and urgent.num_preemptions == 1
