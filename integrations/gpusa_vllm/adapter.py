@@ -189,13 +189,19 @@ class Adapter:
         self._decided, paused = decision.chunks, decision.paused + self._evict(decision.evicted)
         begun = [seq for seq in roster.prefilling if not _resumed(seq)]
         offered = [seq for seq in decision.chunks if not seq.resident]
+        loads = self._loads(free_tokens)
         spare_tokens: float = 0
         # Stand-ins would take the room that an eviction makes, and be evicted for it in turn.
         if (self._stalled or self._idle_steps) and not decision.evicted:
             offered = self._with_stand_ins(offered, len(begun))
             spare_tokens = math.inf if self._idle_steps else sum(decision.chunks.values())
+            turn, between = divmod(self._idle_steps, 2)
+            if turn and not between and self.dispatcher.prefills:
+                # vLLM stops at the first in its own order that does not fit, so each tries alone.
+                alone = self.dispatcher.in_turn(turn)
+                offered, loads = [] if alone.resident else [alone], []
         caps: dict[SeqState, float] = {**dict.fromkeys(begun + offered, SPARE), **decision.chunks}
-        loads = [seq for seq in self._loads(free_tokens) if seq not in caps]
+        loads = [seq for seq in loads if seq not in caps]
         caps.update(dict.fromkeys(paused + loads, 0))
         for seq in begun:  # decode requests come first if the budget runs out, as in vLLM
             scheduler.running.remove(seq.request)
@@ -204,16 +210,10 @@ class Adapter:
         self.levers.set([seq.request for seq in offered + loads], by_request, spare_tokens)
 
     def _with_stand_ins(self, chosen: list[SeqState], begun: int) -> list[SeqState]:
-        """Something that the rule does not know of is in the way, so others may use the step. vLLM
-        stops at the first request that does not fit, so an idle engine has each lead in turn."""
-        dispatcher, seqs = self.dispatcher, self.roster.seqs
-        leader = (
-            [dispatcher.in_turn(self._idle_steps)]
-            if self._idle_steps > 1 and dispatcher.prefills
-            else []
-        )
+        """Something that the rule does not know of is in the way, so others may use the step."""
+        seqs = self.roster.seqs
         holding = [seqs[r] for r in self._scheduler.kv_holding_waiting if r in seqs]
-        offered = *leader, *chosen, *holding, *dispatcher.order(len(chosen) + begun + STAND_INS)
+        offered = *chosen, *holding, *self.dispatcher.order(len(chosen) + begun + STAND_INS)
         return [seq for seq in dict.fromkeys(offered) if seq.row >= 0 and not seq.resident]
 
     def _evict(self, seqs: list[SeqState]) -> list[SeqState]:

@@ -242,3 +242,16 @@ def test_vllms_cache_aware_window_does_not_undo_the_order(make):
     rig.drain()
     rig.add("partly cached", prefix * 4), rig.add("cheap", 30)
     assert list(rig.step().num_scheduled_tokens) == ["cheap"]
+
+
+def test_a_failed_load_gets_its_turn_behind_a_priority_that_it_blocks(make):
+    """0.36 keeps blocks in reserve for the failed one, and will start no load that needs them."""
+    rig = make(connector="kv_consumer", blocks=37, block=16, **FIXED)
+    failing = {"kv_transfer_params": {"held": 448, "fails": True}}
+    rig.add("failed", 470, xargs=failing, priority=1)
+    while not rig.scheduler.finished_recving_kv_req_ids:
+        rig.step()
+    urgent = {"kv_transfer_params": {"held": 352}, "slo_ttft_ms": 9000}
+    rig.add("urgent", 368, xargs=urgent, priority=0)
+    rig.drain(steps=60)
+    assert sorted(rig.finished) == ["failed", "urgent"]
