@@ -125,6 +125,8 @@ class Stub:
         self.most_active = max(self.most_active, self.active)
         try:
             return await self._generate(request, body, prompt)
+        except ConnectionResetError:  # the gateway has only just given it up
+            return web.Response()
         finally:
             self.active -= 1
 

@@ -28,13 +28,16 @@ def test_a_backend_that_serves_all_together_is_learned_and_never_paced(start, st
 
 @pytest.mark.parametrize("stream", [True, False])
 def test_holding_begins_once_requests_are_seen_to_delay_one_another(start, stubs, post, stream):
-    gateway, stubs[0].prefill_seconds = start(slots=None), 0.03
+    """Outputs of two lengths tell prefill time from decode time, which takes a busy host longer."""
+    gateway, stubs[0].prefill_seconds = start(slots=None), 0.1
     stubs[0].one_at_a_time = asyncio.Lock()
-    for _ in range(3):  # one burst of equal requests cannot tell prefill time from decode time
+    for tokens in (2, 20, *[2] * 10):
         stubs[0].most_active = 0
-        burst(post, gateway, 40, stream=stream, max_tokens=20)
+        burst(post, gateway, 40, stream=stream, max_tokens=tokens)
         wait_for(lambda: not stubs[0].active)
-    assert gateway.station().holding and stubs[0].most_active < 34  # or else 36 to 40
+        if held := gateway.station().holding and stubs[0].most_active <= 20:  # or else over 30
+            break
+    assert held
 
 
 @pytest.mark.parametrize("silent", ["mute", "hold"])
