@@ -142,7 +142,11 @@ def main(feature, folder, mode):
     hook = None if mode == "stock" else "gpusa_vllm.Scheduler"
     llm = LLM(folder, enforce_eager=True, scheduler_cls=hook, **options)
     scheduler = llm.llm_engine.engine_core.engine_core.scheduler
-    seen = meddle(scheduler) if hook else {}
+    seen, steps = meddle(scheduler) if hook else {}, []
+    if hook:
+        timing = scheduler.gpusa.dispatcher.timing
+        observe = timing.observe
+        timing.observe = lambda step, ms: (steps.append(step), observe(step, ms))
     adapters = [LoRARequest(f"a{k}", k, f"{folder}/adapter{k}") for k in range(1, 5)] * 3
     outputs = llm.generate(
         list(prompts(feature)),
@@ -153,7 +157,7 @@ def main(feature, folder, mode):
     result["groups"] = len(scheduler.kv_cache_config.kv_cache_groups)
     if hook:
         model = scheduler.gpusa.dispatcher.timing.model
-        result |= {"drafts": model.drafts, "encoder_ms": model.encoder}
+        result |= {"drafts": model.drafts, "encoded": sum(step.encoder_tokens for step in steps)}
         result["adapters"] = len(llm.llm_engine.list_loras()) if feature == "lora" else 0
         result["summary"] = scheduler.gpusa_start.metrics.summary()
         result["bases"] = [base.__name__ for base in type(scheduler).__mro__]

@@ -13,7 +13,7 @@ import pytest
 USED = {
     "lora": lambda run: run["adapters"] == 2,
     "ngram": lambda run: run["drafts"] > 0,
-    "images": lambda run: run["encoder_ms"] > 0,
+    "images": lambda run: run["encoded"] > 0,
     "sliding": lambda run: run["groups"] == 2,
 }
 
